@@ -26,13 +26,14 @@ LIBRARY_SOURCES := $(call sources_in,net dsm gc)
 LIBRARY_OBJECTS := $(call objects_of,$(LIBRARY_SOURCES))
 SHARED_LIBRARY := $(BUILD)/lib/libtxdsm.so
 STATIC_LIBRARY := $(BUILD)/lib/libtxdsm.a
+SYMBOL_MAP := tools/packaging/abi/txdsm.map
 # Tools and unit tests reach below the public interface through this archive.
 INTERNALS := $(BUILD)/obj/internals.a
 # How a program in a folder directly under $(BUILD) uses the library as a user's would.
 USER_CPPFLAGS := -Idsm
 USER_LIBS := -L$(BUILD)/lib -ltxdsm -Wl,-rpath,'$$ORIGIN/../lib'
 
-.PHONY: all clean install demo test test-guest lint bench kmod deb run-deb
+.PHONY: all clean demo test test-guest lint bench kmod
 .SECONDARY:
 .DELETE_ON_ERROR:
 all: $(SHARED_LIBRARY) $(STATIC_LIBRARY)
@@ -55,10 +56,11 @@ $(INTERNALS): $(LIBRARY_OBJECTS)
 	$(call step,AR)rm -f $@ && $(AR) rcs $@ $^
 
 # Bound at load time, so that the fault path never enters the dynamic linker.
-$(SHARED_LIBRARY): $(LIBRARY_OBJECTS)
+$(SHARED_LIBRARY): $(LIBRARY_OBJECTS) $(SYMBOL_MAP)
 	@mkdir -p $(@D)
 	$(call step,LINK)$(CC) -shared $(ALL_LDFLAGS) -Wl,-soname,libtxdsm.so.$(ABI) -Wl,-z,now -Wl,-z,nodelete \
-		-Wl,-Bsymbolic-functions $^ $(LIBRARY_LIBS) -o $@.$(VERSION)
+		-Wl,-Bsymbolic-functions -Wl,--version-script=$(SYMBOL_MAP) $(filter %.o,$^) \
+		$(LIBRARY_LIBS) -o $@.$(VERSION)
 	@ln -sf libtxdsm.so.$(VERSION) $@.$(ABI)
 	@ln -sf libtxdsm.so.$(ABI) $@
 
@@ -97,22 +99,9 @@ bench:
 	@$(MAKE) $(AFRESH) all
 	@$(MAKE) $(AFRESH) run-bench
 
-export PREFIX DESTDIR
-PACKAGING = BUILD=$(BUILD) VERSION=$(VERSION) ABI=$(ABI) PRIVATE_LIBS='$(LIBRARY_LIBS)'
-
-install: all
-	@$(PACKAGING) tools/packaging/install
-
-deb:
-	@$(REQUIRE) deb
-	@$(MAKE) $(AFRESH) run-deb
-
-run-deb: all
-	@$(PACKAGING) tools/packaging/deb
-
 clean:
 	rm -rf $(BUILD)
 
 include $(wildcard tools/build.mk docs/examples/build.mk tests/build.mk bench/build.mk kmod/build.mk)
-include tools/lint/build.mk
+include tools/lint/build.mk tools/packaging/build.mk
 -include $(shell find $(BUILD)/obj -name '*.d' 2>/dev/null)
