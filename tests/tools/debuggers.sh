@@ -1,0 +1,94 @@
+#!/bin/bash
+# A program under real gdb, with the script that is installed for it, and under Valgrind.
+# shellcheck source=harness.bash
+source "$(dirname "$0")/harness.bash"
+program=$scratch/debugged
+gdb=(gdb -q -nx -batch -iex 'set debuginfod enabled off' -x "$root/tools/packaging/debuggers/txdsm-gdb.py")
+
+# Usage: prepare TRAP
+prepare() {
+    gdb -nx -batch -ex 'python pass' -ex starti /bin/true >/dev/null 2>&1 ||
+        skip 'there is no gdb with Python here, or it may not trace'
+    export TXDSM_TRAP=$1
+    "$program" >/dev/null 2>err || skip "$(<err)"
+}
+
+# Usage: debug ARGUMENT COMMAND... Debugs the second of two ranks, whose pages are on another node.
+debug() {
+    local argument=$1 command commands=()
+    for command in "${@:2}"; do
+        commands+=(-ex "$command")
+    done
+    # shellcheck disable=SC2016 # for the inner shell
+    timeout -k 5 60 dsmrun -n 2 --nodes 2 --rank-timeout 0 \
+        sh -c '[ "$TXDSM_RANK" = 1 ] || shift $(($# - 2)); exec "$@"' \
+        sh "${gdb[@]}" "${commands[@]}" --args "$program" "$argument" >out 2>&1 || true
+}
+
+values() {
+    sed -n 's/^\$[0-9]* = \(0x[0-9a-f]* \)\?//p' out | paste -sd'|'
+}
+
+steps_over_traps() {
+    prepare "$1"
+    debug nothing 'break look' run next next next 'print sum' continue
+    same "$(grep -E '^[0-9]+\s' out | awk '{ print $2 }' | paste -sd' ')" 'long sum list->next->next->value return'
+    same "$(values)" 33
+    same "$(grep -c 'SIG\|hit Breakpoint' out)" 1
+    has out '^sum 66$'
+    has out 'exited normally'
+}
+
+prints_shared_memory() {
+    prepare "$1"
+    debug nothing 'break look' run 'print list->next->value' 'dsm-print list->next->next->value' \
+        'dsm-print list->next->text' 'dsm-print/x list->value' 'print list->value' \
+        'dsm-print list[4000].value' continue
+    ! grep -q 'extended state status' out || skip 'this gdb cannot call functions on this processor'
+    has out '^Cannot access memory'
+    same "$(values)" '33|"link 22"|0xb|11'
+    has out 'is in no shared object'
+    has out '^sum 66$'
+}
+
+stops_at_crashes() {
+    prepare "$1"
+    for crash in null:misbehave handled:misbehave stray:misbehave overflow:descend; do
+        # shellcheck disable=SC2016 # gdb's own function
+        debug "${crash%:*}" run "print \$_caller_is(\"${crash#*:}\", 0)"
+        has out 'SIGSEGV|SIGBUS'
+        same "$crash $(values)" "$crash 1"
+    done
+}
+
+test_gdb_steps_over_uffd_traps() { steps_over_traps uffd; }
+test_gdb_steps_over_mprotect_traps() { steps_over_traps mprotect; }
+test_gdb_prints_shared_memory_under_uffd() { prints_shared_memory uffd; }
+test_gdb_prints_shared_memory_under_mprotect() { prints_shared_memory mprotect; }
+test_gdb_stops_at_crashes_under_uffd() { stops_at_crashes uffd; }
+test_gdb_stops_at_crashes_under_mprotect() { stops_at_crashes mprotect; }
+
+test_gdb_attaches_to_a_running_rank() {
+    prepare mprotect
+    start 1 dsmrun -n 2 --nodes 2 --rank-timeout 0 "$program" held
+    timeout 60 "${gdb[@]}" -p "$(<out)" -ex 'set var is_held = 0' -ex continue >session 2>&1 || true
+    ! grep -q '^ptrace: Operation not permitted' session || skip 'this user may not attach'
+    has session 'exited normally'
+    finishes_with 0
+}
+
+test_valgrind_finds_an_overrun_and_nothing_else() {
+    command -v valgrind >/dev/null || skip 'valgrind is not installed'
+    expect 0 dsmrun -n 2 --nodes 2 --heap-size 64M --trap mprotect \
+        valgrind -q --px-default=allregs-at-mem-access --ignore-ranges=0x550000000000-0x553fffffffff \
+        --suppressions="$root/tools/packaging/debuggers/txdsm.supp" "$program" overrun
+    same "$(<out)" 'sum 66'
+    same "$(sed -n 's/^==[0-9]*== \([A-Z]\)/\1/p' err)" 'Invalid write of size 1'
+}
+
+compile "$program" -g "$root/tests/tools/programs/debugged.c" || exit 1
+if grep -q __asan_init "$build/lib/libtxdsm.so"; then
+    run_tests 'these need a build without sanitizers'
+else
+    run_tests ''
+fi
