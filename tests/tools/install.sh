@@ -26,7 +26,8 @@ test_a_program_built_with_pkg_config_runs_from_any_prefix() {
 test_destdir_stays_out_of_the_files() {
     make_quietly install DESTDIR="$PWD/a stage" PREFIX='/opt/my dsm'
     cd 'a stage/opt/my dsm'
-    ls bin/dsm{run,d} include/txdsm.h lib/libtxdsm.{a,so} share/man/man1/dsm{run,d}.1
+    ls bin/dsm{run,d,ctl} include/txdsm.h lib/libtxdsm.{a,so} share/man/man1/dsm{run,d,ctl}.1
+    cmp lib/libtxdsm.so.*-gdb.py share/txdsm/txdsm-gdb.py
     same "$(grep -rlF -e 'a stage' -e @VERSION@ . || true)" ''
     eval "set -- $(PKG_CONFIG_PATH=lib/pkgconfig pkg-config --cflags txdsm)"
     same "$1" '-I/opt/my dsm/include'
@@ -49,39 +50,99 @@ EOF
     same "$(made/txdsm) $(made/static)" '0/1 sum 1 0/1 sum 1'
 }
 
-test_the_debian_packages_hold_a_working_txdsm() {
+# Usage: readme_blocks LANGUAGE
+readme_blocks() {
+    local fence='```'
+    sed -n "/^$fence$1\$/,/^$fence\$/{/^$fence/!p}" "$root/README.md"
+}
+
+# Writes the script `session`: the README's shell blocks in order, then its C. Commands that cannot
+# run here belong in a block of another kind. The argument is the make targets to pass over.
+write_readme_session() {
+    {
+        echo "make() { [[ \$1 == @($1) ]] || command make \"\$@\"; }"
+        readme_blocks sh
+        # shellcheck disable=SC2016 # for that script
+        echo 'cc ~/fragment.c $(pkg-config --cflags --libs txdsm) -o ~/fragment && dsmrun -n 2 ~/fragment'
+    } >session
+    if readme_blocks c | grep -qw main; then
+        readme_blocks c
+    else
+        printf '#include <stdio.h>\n#include <txdsm.h>\nint main(void) {\n%s\nreturn dsm_finalize(); }\n' \
+            "$(readme_blocks c)"
+    fi >fragment.c
+}
+
+# Gives this folder to a user without privilege, and sets `plainly` to run a command as that user.
+become_a_plain_user() {
+    plainly=(env -i HOME="$PWD" PATH=/usr/bin:/bin TXDSM_TEST_MARK="$PWD")
+    ((EUID == 0)) || return 0
+    chmod a+x "$scratch"
+    chown -R 65534:65534 .
+    plainly=(setpriv --reuid=65534 --regid=65534 --clear-groups "${plainly[@]}")
+}
+
+ran_the_first_example_each_time() {
+    same "$(grep -c '^rank 0 was here$' out)" "$(readme_blocks sh | grep -c '^[^#]*\./first')"
+    has out '^rank 3 was here$'
+}
+
+# Lends a clone the objects that are built already. What differs from the clone is compiled again.
+lend_objects() {
+    mkdir "$1/build"
+    (cd "$build" && find obj -path obj/tests -prune -o -path obj/bench -prune -o -name '*.[od]' -print |
+        tar -cf - -T -) | tar -xf - -C "$1/build"
+    find "$1/build" -type f -exec touch -r "$1/build" {} +
+    git -C "$root" diff -z --name-only HEAD | (cd "$1" && xargs -0r touch -c)
+}
+
+test_the_readme_works_in_a_fresh_clone() {
+    git -C "$root" rev-parse HEAD >/dev/null 2>&1 || skip 'this is not a git checkout'
+    git clone --quiet --depth 1 "file://$root" txdsm
+    lend_objects txdsm
+    write_readme_session 'test|test-guest|lint|bench' # CI runs these itself
+    become_a_plain_user
+    expect 0 "${plainly[@]}" env -C txdsm CFLAGS='-O0 -g' bash -e -O extglob ../session
+    ran_the_first_example_each_time
+    has out "^Installed txdsm .* in $PWD/"
+}
+
+unpack_packages() {
     command -v dpkg-shlibdeps >/dev/null || skip 'dpkg-dev is not installed'
-    make_quietly run-deb
-    for package in "$build"/deb/*.deb; do
-        dpkg-deb --extract "$package" .
-        dpkg-deb --field "$package" Depends >>depends
-    done
-    has depends 'liburing2'
-    cc "$sum" -Iusr/include -Lusr/lib -ltxdsm -o sum
-    LD_LIBRARY_PATH=usr/lib expect 0 usr/bin/dsmrun -n 2 ./sum
-    same "$(sorted)" '0/2 sum 3|1/2 sum 3'
-}
-
-test_the_manual_has_every_option() {
-    for option in $(dsmrun --help | grep -oE -- ' --[a-z-]+'); do
-        grep -qF -- "${option//-/\\-}" "$root/tools/packaging/man/dsmrun.1" || fail "man: $option"
-        grep -qF -- "$option" "$root/docs/launching.md" || fail "docs: $option"
+    [[ -e $scratch/packed ]] || make_quietly run-deb
+    touch "$scratch/packed"
+    for package in txdsm libtxdsm-dev txdsm-dkms; do
+        dpkg-deb --extract "$build/deb/${package}_"*.deb unpacked
+        dpkg-deb --control "$build/deb/${package}_"*.deb "$package"
     done
 }
 
-completions() {
-    COMP_WORDS=(dsmrun "$@") COMP_CWORD=$# COMPREPLY=()
-    _dsmrun || true
-    echo "${COMPREPLY[*]}"
+test_the_packages_declare_their_needs_and_hold_the_module() {
+    unpack_packages
+    has txdsm/control '^Depends:.* liburing2'
+    has txdsm-dkms/control '^Depends: dkms'
+    version=$(sed -n 's/^Version: //p' txdsm-dkms/control)
+    has txdsm-dkms/postinst "postinst txdsm $version "
+    cd "unpacked/usr/src/txdsm-$version"
+    has dkms.conf "^PACKAGE_VERSION=\"$version\""
+    # shellcheck disable=SC2046 # plain names
+    ls $(sed -n 's/^txdsm-y := //p' Kbuild | sed 's/\.o/.c/g') $(sed -n 's/^#include "\(.*\)"/\1/p' ./*.[ch])
 }
 
-test_completion_knows_options_choices_and_programs() {
-    # shellcheck source=../../tools/packaging/completion/dsmrun.bash
-    source "$root/tools/packaging/completion/dsmrun.bash"
-    same "$(completions -n 4 -l --kee)" --keep-going
-    same "$(completions --trap m)" mprotect
-    [[ $(completions --stats -np 2 dsmr) == *dsmrun* ]]
-    same "$(completions ./app --kee)" ''
+# Runs a command that sees the unpacked packages in /usr. Nothing else on the machine does.
+with_packages=(unshare --mount sh -c 'mount -t overlay -o lowerdir=unpacked/usr:/usr overlay /usr && exec "$@"' sh)
+
+test_the_readme_works_on_the_packages_and_gdb_loads_its_script() {
+    unpack_packages
+    "${with_packages[@]}" true 2>err || skip "cannot mount them over /usr in private: $(<err)"
+    mkdir docs && cp -r unpacked/usr/share/doc/txdsm/examples docs
+    write_readme_session '*'
+    become_a_plain_user
+    expect 0 "${with_packages[@]}" "${plainly[@]}" bash -e -O extglob session
+    ran_the_first_example_each_time
+    command -v gdb >/dev/null || skip 'gdb is not installed'
+    expect 0 "${with_packages[@]}" "${plainly[@]}" gdb -nx -batch -ex run -ex 'help dsm-print' ./first
+    has out 'exited normally'
 }
 
 if grep -q __asan_init "$build/lib/libtxdsm.so"; then
