@@ -3,26 +3,30 @@
 # shellcheck source=harness.bash
 source "$(dirname "$0")/harness.bash"
 program=$scratch/debugged
-gdb=(gdb -q -nx -batch -iex 'set debuginfod enabled off' -x "$root/tools/packaging/debuggers/txdsm-gdb.py")
+# Reading libc's debug information would take most of the time.
+gdb=(gdb -q -nx -batch -iex 'set debuginfod enabled off' -iex 'set debug-file-directory'
+    -x "$root/tools/packaging/debuggers/txdsm-gdb.py")
+
+has_gdb=true
+gdb -nx -batch -ex starti -ex 'python assert gdb.selected_inferior().pid' /bin/true >/dev/null 2>&1 || has_gdb=false
 
 # Usage: prepare TRAP
 prepare() {
-    gdb -nx -batch -ex 'python pass' -ex starti /bin/true >/dev/null 2>&1 ||
-        skip 'there is no gdb with Python here, or it may not trace'
+    $has_gdb || skip 'there is no gdb with Python here, or it may not trace'
     export TXDSM_TRAP=$1
     "$program" >/dev/null 2>err || skip "$(<err)"
 }
 
-# Usage: debug ARGUMENT COMMAND... Debugs the second of two ranks, whose pages are on another node.
+# Usage: debug COMMAND... Debugs the second of two ranks, whose pages are on another node.
 debug() {
-    local argument=$1 command commands=()
-    for command in "${@:2}"; do
+    local command commands=()
+    for command; do
         commands+=(-ex "$command")
     done
     # shellcheck disable=SC2016 # for the inner shell
     timeout -k 5 60 dsmrun -n 2 --nodes 2 --rank-timeout 0 \
-        sh -c '[ "$TXDSM_RANK" = 1 ] || shift $(($# - 2)); exec "$@"' \
-        sh "${gdb[@]}" "${commands[@]}" --args "$program" "$argument" >out 2>&1 || true
+        sh -c '[ "$TXDSM_RANK" = 1 ] || shift $(($# - 1)); exec "$@"' \
+        sh "${gdb[@]}" "${commands[@]}" "$program" >out 2>&1 || true
 }
 
 values() {
@@ -31,7 +35,7 @@ values() {
 
 steps_over_traps() {
     prepare "$1"
-    debug nothing 'break look' run next next next 'print sum' continue
+    debug 'break look' run next next next 'print sum' continue
     same "$(grep -E '^[0-9]+\s' out | awk '{ print $2 }' | paste -sd' ')" 'long sum list->next->next->value return'
     same "$(values)" 33
     same "$(grep -c 'SIG\|hit Breakpoint' out)" 1
@@ -41,7 +45,7 @@ steps_over_traps() {
 
 prints_shared_memory() {
     prepare "$1"
-    debug nothing 'break look' run 'print list->next->value' 'dsm-print list->next->next->value' \
+    debug 'break look' run 'print list->next->value' 'dsm-print list->next->next->value' \
         'dsm-print list->next->text' 'dsm-print/x list->value' 'print list->value' \
         'dsm-print list[4000].value' continue
     ! grep -q 'extended state status' out || skip 'this gdb cannot call functions on this processor'
@@ -53,12 +57,13 @@ prints_shared_memory() {
 
 stops_at_crashes() {
     prepare "$1"
-    for crash in null:misbehave handled:misbehave stray:misbehave overflow:descend; do
-        # shellcheck disable=SC2016 # gdb's own function
-        debug "${crash%:*}" run "print \$_caller_is(\"${crash#*:}\", 0)"
-        has out 'SIGSEGV|SIGBUS'
-        same "$crash $(values)" "$crash 1"
+    local crash commands=()
+    for crash in null handled stray overflow; do
+        commands+=(-ex "run $crash" -ex 'python print("stopped in", gdb.selected_frame().name())')
     done
+    expect 0 "${gdb[@]}" "${commands[@]}" "$program"
+    same "$(sed -n 's/^stopped in //p' out | paste -sd' ')" 'misbehave misbehave misbehave descend'
+    has out 'received SIG[A-Z]+ at address 0x5500[0-9a-f]{8}, which is not a trap'
 }
 
 test_gdb_steps_over_uffd_traps() { steps_over_traps uffd; }
