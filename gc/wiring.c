@@ -5,6 +5,7 @@
 #include "gc/mutator/collect.h"
 #include "gc/mutator/mutator.h"
 #include "gc/mutator/references.h"
+#include "gc/stored/keeping.h"
 
 const struct rank_hooks rank_hooks = {
     .join = mutator_join,
@@ -31,4 +32,14 @@ const struct node_service node_service = {
     .progress = collector_progress,
     .slot_silenced = collector_slot_silenced,
     .slot_left = collector_slot_left,
+    .keeping =
+        {
+            .restore = keeping_restore,
+            .replay = keeping_replay,
+            .resume = keeping_resume,
+            .is_tidy = keeping_is_tidy,
+            .is_busy = keeping_is_busy,
+            .rest = keeping_rest,
+            .save = keeping_save,
+        },
 };

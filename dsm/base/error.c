@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 static _Thread_local char last_error[ERROR_TEXT_MAX];
+static _Thread_local int last_code;
 static char speaker[32];
 
 const char *dsm_last_error(void)
@@ -46,7 +47,12 @@ int fail(int code, const char *format, ...)
     vsnprintf(text, sizeof text, format, arguments);
     va_end(arguments);
     memcpy(last_error, text, strlen(text) + 1);
-    return code;
+    return last_code = code;
+}
+
+int last_error_code(void)
+{
+    return last_code;
 }
 
 void error_set_speaker(const char *role, unsigned number)

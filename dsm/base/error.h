@@ -8,6 +8,9 @@ enum { ERROR_TEXT_MAX = 512 };
 
 /* Records the text that dsm_last_error returns, and returns `code`. */
 int fail(int code, const char *format, ...) __attribute__((format(printf, 2, 3), cold));
+/* Of the same failure, for a call that returned NULL. */
+int last_error_code(void);
+
 /* Prints "txdsm: WHO: text" and ends the process at once. Allocates nothing and takes no lock. */
 _Noreturn void die(const char *format, ...) __attribute__((format(printf, 1, 2), cold));
 /* For a macro that cannot return its error: prints it, flushes the program's output, and exits. */

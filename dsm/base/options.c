@@ -1,5 +1,6 @@
 #include "dsm/base/options.h"
 
+#include "dsm/base/basics.h"
 #include "dsm/base/error.h"
 #include "dsm/base/spelling.h"
 #include "dsm/trap/kmod_abi.h"
@@ -187,6 +188,11 @@ static int set_keep_going(struct options *options, const char *value)
     return set_switch(&options->keep_going, value);
 }
 
+static int set_check(struct options *options, const char *value)
+{
+    return set_switch(&options->check, value);
+}
+
 static int set_stats(struct options *options, const char *value)
 {
     return set_switch(&options->stats, value);
@@ -206,21 +212,41 @@ static int set_name(struct options *options, const char *value)
     return DSM_OK;
 }
 
-static int refuse_heap(struct options *options, const char *value)
+/* Ranks and nodes may run in other directories. */
+static int set_heap(struct options *options, const char *value)
 {
-    (void)options;
-    return fail(DSM_EINVAL,
-                "cannot keep the heap in '%.200s': this version of txdsm has no "
-                "persistent heaps. Leave the option out to use memory.",
-                value);
+    char here[HEAP_PATH_MAX] = "";
+    size_t length = strlen(value);
+    while (length > 1 && value[length - 1] == '/')
+        length--;
+    if (length == 0)
+        return fail(DSM_EINVAL,
+                    "the directory's name is empty. Leave the option out to use memory.");
+    if ((value[0] != '/' && !getcwd(here, sizeof here)) ||
+        strlen(here) + 1 + length >= HEAP_PATH_MAX)
+        return fail(DSM_EINVAL,
+                    "'%.64s' has no absolute path of under %d bytes. Give a shorter one.", value,
+                    HEAP_PATH_MAX);
+    char *end = stpcpy(options->heap, here);
+    if (here[0] && here[1])
+        *end++ = '/';
+    *(char *)mempcpy(end, value, length) = '\0';
+    return DSM_OK;
 }
 
-static int refuse_cache_size(struct options *options, const char *value)
+static int set_cache_size(struct options *options, const char *value)
 {
-    (void)options;
-    (void)value;
-    return fail(DSM_EINVAL, "this version of txdsm cannot bound its cache. Use heap-size to bound "
-                            "the whole heap.");
+    return set_size(&options->cache_size, value, MIB, "1M to 8T");
+}
+
+static int set_checkpoint_size(struct options *options, const char *value)
+{
+    return set_size(&options->checkpoint_size, value, 16 * KIB, "16K to 8T");
+}
+
+static int set_delta_size(struct options *options, const char *value)
+{
+    return set_size(&options->delta_size, value, 0, "0 to 8T");
 }
 
 static const struct option table[] = {
@@ -233,10 +259,13 @@ static const struct option table[] = {
     {"interface", set_interface, false},
     {"ports", set_ports, false},
     {"keep-going", set_keep_going, true},
+    {"check", set_check, true},
     {"stats", set_stats, true},
     {"name", set_name, false},
-    {"heap", refuse_heap, false},
-    {"cache-size", refuse_cache_size, false},
+    {"heap", set_heap, false},
+    {"cache-size", set_cache_size, false},
+    {"checkpoint-size", set_checkpoint_size, false},
+    {"delta-size", set_delta_size, false},
 };
 enum { OPTION_COUNT = sizeof table / sizeof table[0] };
 
@@ -268,6 +297,8 @@ void options_init(struct options *options)
     *options = (struct options){
         .heap_size = HEAP_SIZE_DEFAULT,
         .history_size = HISTORY_SIZE_DEFAULT,
+        .checkpoint_size = 64 * MIB,
+        .delta_size = NEVER,
         .rank_timeout_ms = 10 * 1000,
         .trap = "auto",
         .transport = "auto",

@@ -11,11 +11,14 @@
 #define HEAP_SIZE_DEFAULT ((uint64_t)256 << 30)
 #define HEAP_SIZE_MAX ((uint64_t)8 << 40)
 enum { JOB_NAME_MAX = 64, JOB_NODES_MAX = 256, JOB_RANKS_MAX = 4096 };
-enum { OPTION_VARIABLE_MAX = 48 };
+enum { OPTION_VARIABLE_MAX = 48, HEAP_PATH_MAX = 1024 };
 
 struct options {
     uint64_t heap_size;       /* "heap-size" */
     uint64_t history_size;    /* "history-size": old page images a node keeps; 4 GiB by default */
+    uint64_t cache_size;      /* "cache-size"; 0 for no bound */
+    uint64_t checkpoint_size; /* "checkpoint-size": of the log between two checkpoints */
+    uint64_t delta_size;      /* "delta-size"; UINT64_MAX to follow the cache's */
     uint32_t rank_timeout_ms; /* "rank-timeout", in seconds there; 0 for none */
     char trap[16];            /* "trap": auto, uffd, mprotect, kmod */
     char transport[16];       /* "transport": auto, tcp, rdma */
@@ -23,9 +26,13 @@ struct options {
     char interface[64];       /* "interface"; "" for any */
     uint16_t port_low;        /* "ports"; 0 for any */
     uint16_t port_high;
-    bool keep_going;         /* "keep-going" */
-    bool stats;              /* "stats" */
-    char name[JOB_NAME_MAX]; /* "name"; "" until a launcher picks one */
+    bool keep_going;          /* "keep-going" */
+    bool check;               /* "check" */
+    bool stats;               /* "stats" */
+    char name[JOB_NAME_MAX];  /* "name"; "" until a launcher picks one */
+    char heap[HEAP_PATH_MAX]; /* "heap", as an absolute path; "" for a heap in memory */
+    bool read_only; /* for a tool: the stored heap is recovered in memory, and never written */
+    bool verify;    /* likewise: every stored segment is checked first */
 };
 
 void options_init(struct options *options);

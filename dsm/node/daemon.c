@@ -1,7 +1,7 @@
 #include "dsm/node/daemon.h"
 
+#include "dsm/keeper/keeper.h"
 #include "dsm/node/direct_reads.h"
-#include "dsm/node/node.h"
 #include "dsm/node/service.h"
 #include "dsm/store/door.h"
 
@@ -18,6 +18,7 @@
 #define ALONE_LINGER_NS (200 * MILLISECOND)
 #define CLUSTER_POLL_NS (500 * MICROSECOND)
 #define CLUSTER_LINGER_NS (50 * MILLISECOND)
+#define RECOVERY_POLL_NS MILLISECOND
 #define NO_SLOT UINT32_MAX
 
 struct guest {
@@ -141,8 +142,8 @@ static void on_accessed(void *context, uint32_t peer, uint64_t tag, const void *
 
 static void on_lost(void *context, uint32_t peer, const char *why)
 {
-    node_fail(&((struct daemon *)context)->node, "node %u is lost (%s), so the job ends", peer,
-              why);
+    node_fail(&((struct daemon *)context)->node, DSM_EPEER, "node %u is lost (%s), so the job ends",
+              peer, why);
 }
 
 /* Returns whether the guest stays. */
@@ -195,7 +196,8 @@ static void accept_guest(struct daemon *daemon)
     else if (fd >= 0)
         close(fd);
     else if (errno == EMFILE)
-        node_fail(&daemon->node, "the node has no descriptor left for a rank. Raise `ulimit -n`.");
+        node_fail(&daemon->node, DSM_EPEER,
+                  "the node has no descriptor left for a rank. Raise `ulimit -n`.");
 }
 
 static void on_readable(void *context, int fd)
@@ -247,7 +249,8 @@ struct daemon *daemon_open(const struct daemon_config *config)
     if (daemon->listener >= 0 && open_net(daemon, config) == DSM_OK &&
         node_open(&daemon->node, &config->options, config->node, config->nodes, config->ranks,
                   config->rank_node, &io) == DSM_OK) {
-        expose_store(daemon);
+        if (!daemon->node.keeper)
+            expose_store(daemon);
         return daemon;
     }
     daemon_close(daemon);
@@ -273,12 +276,39 @@ const char *daemon_address(const struct daemon *daemon)
     return net_address(daemon->net);
 }
 
+static int outcome(const struct node *node)
+{
+    return node->state == NODE_FAILED ? fail(node->failure_code, "%s", node->failure) : DSM_OK;
+}
+
+/* Nobody is let in meanwhile. A node that is alone needs no network, so any thread may do this. */
+static int recover_until(struct daemon *daemon, enum recovery_stage stage)
+{
+    struct node *node = &daemon->node;
+    while (node->keeper && node->state == NODE_RUNNING && node->keeper->recovery.passed < stage) {
+        uint64_t due_ns = node_step(node);
+        uint64_t now_ns = clock_ns();
+        if (node->nodes > 1)
+            net_poll(daemon->net,
+                     due_ns <= now_ns ? 0 : (int64_t)min_u64(due_ns - now_ns, RECOVERY_POLL_NS));
+    }
+    /* The others can tell the cause of a refusal too, once they have this node's offer. */
+    if (node->keeper && node->nodes > 1)
+        net_flush(daemon->net);
+    return outcome(node);
+}
+
+int daemon_recover(struct daemon *daemon)
+{
+    return recover_until(daemon, RECOVERY_TIDY);
+}
+
 int daemon_connect(struct daemon *daemon, const char *const *addresses, uint32_t timeout_ms)
 {
     char error[NET_ERROR_MAX];
     if (!net_connect(daemon->net, addresses, timeout_ms, error))
         return fail(DSM_EPEER, "%s", error);
-    return DSM_OK;
+    return recover_until(daemon, RECOVERY_AGREED);
 }
 
 void daemon_watch_launcher(struct daemon *daemon, int fd, void (*readable)(void *context),
@@ -319,9 +349,10 @@ int daemon_run(struct daemon *daemon)
     struct node *node = &daemon->node;
     struct control *control = node->control;
     snprintf(control->transport, sizeof control->transport, "%s", net_description(daemon->net));
+    daemon_recover(daemon);
     if (!net_watch(daemon->net, daemon->listener) || !net_watch(daemon->net, node->store.wake_fd) ||
         (daemon->launcher >= 0 && !net_watch(daemon->net, daemon->launcher)))
-        node_fail(node, "the node cannot watch its descriptors: %s", strerror(errno));
+        node_fail(node, DSM_EPEER, "the node cannot watch its descriptors: %s", strerror(errno));
     struct activity activity = {.head = LOG_START};
     while (node->state == NODE_RUNNING) {
         mark_running(daemon);
@@ -333,7 +364,8 @@ int daemon_run(struct daemon *daemon)
             net_poll(daemon->net, prepare_to_sleep(daemon, &activity, requests, due_ns));
     }
     net_flush(daemon->net);
-    return node->state == NODE_STOPPED ? DSM_OK : fail(DSM_EPEER, "%s", node->failure);
+    keeper_finish(node);
+    return outcome(node);
 }
 
 void daemon_rank_exited(struct daemon *daemon, uint32_t rank)
@@ -350,7 +382,7 @@ void daemon_print_stats(const struct daemon *daemon, FILE *out)
 {
     const struct node *node = &daemon->node;
     struct slot *slots = node->control->slots;
-    uint32_t ranks = node->store.geometry.slots - OBSERVERS_MAX;
+    uint32_t ranks = rank_slots(&node->store.geometry);
     fprintf(out, "transport %s\n", net_description(daemon->net));
     if (ranks > 0 && slots[0].trap[0])
         fprintf(out, "trap %s\n", slots[0].trap);

@@ -23,7 +23,10 @@ struct daemon_config {
 /* Fails if this user already runs a job of that name on this host. */
 struct daemon *daemon_open(const struct daemon_config *config);
 const char *daemon_address(const struct daemon *daemon);
+/* With a stored heap, the nodes also agree that their folders belong together. */
 int daemon_connect(struct daemon *daemon, const char *const *addresses, uint32_t timeout_ms);
+/* Opens a stored heap whole. daemon_run does it if nobody has. */
+int daemon_recover(struct daemon *daemon);
 /* Calls `readable` from daemon_run whenever the launcher's descriptor can be read. */
 void daemon_watch_launcher(struct daemon *daemon, int fd, void (*readable)(void *context),
                            void *context);

@@ -59,8 +59,9 @@ static int launch(struct embedded_node *node, const struct options *options)
         return fail(DSM_EIO, "cannot start a node: %s", strerror(errno));
     node->daemon = daemon_open(&(struct daemon_config){
         .options = *options, .nodes = 1, .ranks = 1, .rank_node = rank_node, .one_host = true});
-    if (!node->daemon)
-        return DSM_EIO;
+    int result = node->daemon ? daemon_recover(node->daemon) : last_error_code();
+    if (result != DSM_OK)
+        return result;
     daemon_watch_launcher(node->daemon, node->stop_fd, on_stop, node);
     int cause = process_spawn(&node->thread, "txdsm-node", run, node);
     if (cause != 0)

@@ -1,4 +1,4 @@
-#include "dsm/node/node.h"
+#include "dsm/keeper/keeper.h"
 #include "dsm/node/service.h"
 #include "dsm/store/pages.h"
 
@@ -89,6 +89,11 @@ static uint64_t log_bytes(const struct node *node)
     return load_acquire(&node->control->head) - load_relaxed(&node->control->tail);
 }
 
+static bool is_pressed(const struct node *node)
+{
+    return log_bytes(node) > min_u64(PRESSURE_BYTES, node->control->log_bytes_max / 4);
+}
+
 static struct log_mark tail_mark(const struct node *node)
 {
     return (struct log_mark){load_relaxed(&node->control->tail),
@@ -118,7 +123,7 @@ static void start_folding(struct node *node)
     for (size_t i = history->folded.count; i-- > 0;)
         if (!is_in_use(history, history->folded.items[i].seq))
             history->image_bytes -= forget_snapshot(history, i) * node->store.page_bytes;
-    bool pressed = log_bytes(node) > PRESSURE_BYTES;
+    bool pressed = is_pressed(node);
     for (size_t i = 0; i < history->snapshots.count; i++) {
         uint64_t seq = history->snapshots.items[i];
         if (seq < tail_mark(node).seq || seq >= history->target.seq || find_folded(history, seq))
@@ -257,7 +262,9 @@ static struct log_mark choose_target(const struct node *node, struct log_mark he
     for (size_t i = 0; i < history->marks.count; i++) {
         struct log_mark mark = history->marks.items[i];
         if (mark.seq > node_service.progress(node->service).seq ||
-            (mark.position > seen && head.position - target.position <= RETAINED_BYTES))
+            mark.seq > keeper_logged_seq(node->keeper) ||
+            (mark.position > seen && head.position - target.position <=
+                                         min_u64(RETAINED_BYTES, node->control->log_bytes_max / 8)))
             break;
         target = mark;
     }
@@ -290,8 +297,7 @@ uint64_t history_step(struct node *node, uint64_t now_ns)
         if (!fold_some(node))
             return now_ns;
         move_tail(node);
-        history->retry_ns =
-            now_ns + (log_bytes(node) > PRESSURE_BYTES ? PRESSED_RETRY_NS : RETRY_NS);
+        history->retry_ns = now_ns + (is_pressed(node) ? PRESSED_RETRY_NS : RETRY_NS);
     }
     uint64_t due_ns = free_chunks(node, now_ns);
     if (history->phase != TRIM_IDLE)

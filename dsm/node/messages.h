@@ -21,6 +21,10 @@ enum message_type {
     MESSAGE_POLL_ANSWER,   /* the sender's counters, for POLL_COUNTERS */
     MESSAGE_SERVICE,       /* waits for the service too; `argument` and the bytes are its own */
     MESSAGE_GOODBYE,       /* the job is over */
+    MESSAGE_RECOVERY,      /* the sender has reached stage `argument`; its offer, for the first */
+    MESSAGE_FLUSHED,       /* the last commit that is on the sender's disk */
+    MESSAGE_DISK_FAILED,   /* why, as text */
+    MESSAGE_BACKUP,        /* step `argument` of one */
     MESSAGE_TYPES
 };
 

@@ -1,8 +1,10 @@
 #include "dsm/node/node.h"
 
+#include "dsm/keeper/keeper.h"
 #include "dsm/node/fetches.h"
 #include "dsm/node/service.h"
 #include "dsm/store/latch.h"
+#include "dsm/store/segments.h"
 
 #include <stdarg.h>
 #include <stdio.h>
@@ -11,11 +13,18 @@
 int node_open(struct node *node, const struct options *options, uint32_t self, uint32_t nodes,
               uint32_t ranks, const uint16_t *rank_node, const struct node_io *io)
 {
-    *node = (struct node){.io = *io, .self = self, .nodes = nodes, .held_end = &node->held};
-    int result = store_create(&node->store, options, self, nodes, ranks, rank_node);
-    if (result != DSM_OK)
+    *node = (struct node){
+        .options = *options, .io = *io, .self = self, .nodes = nodes, .held_end = &node->held};
+    struct options layout = *options;
+    int result = options->heap[0] ? keeper_open(node, &layout) : DSM_OK;
+    if (result == DSM_OK)
+        result = store_create(&node->store, &layout, self, nodes, ranks, rank_node);
+    if (result != DSM_OK) {
+        keeper_close(node->keeper);
         return result;
+    }
     node->control = node->store.control;
+    node->control->heap_size = options->heap_size;
     node->rank_timeout_ns =
         options->rank_timeout_ms ? options->rank_timeout_ms * MILLISECOND : NEVER;
     node->fetches = allocate_zeroed(node->store.geometry.slots * sizeof *node->fetches);
@@ -26,10 +35,10 @@ int node_open(struct node *node, const struct options *options, uint32_t self, u
     history_open(&node->history, options->history_size);
     members_open(node);
     node->service = node_service.open(node);
-    if (node->service)
-        return DSM_OK;
-    node_close(node);
-    return DSM_ENOMEM;
+    result = !node->service ? DSM_ENOMEM : node->keeper ? keeper_start(node, options) : DSM_OK;
+    if (result != DSM_OK)
+        node_close(node);
+    return result;
 }
 
 void node_close(struct node *node)
@@ -41,6 +50,7 @@ void node_close(struct node *node)
         node->held = held->next;
         free(held);
     }
+    keeper_close(node->keeper);
     members_close(&node->members);
     history_close(&node->history);
     free(node->bans.stopped_looks);
@@ -64,7 +74,7 @@ void node_stop(struct node *node)
     leave_running(node, NODE_STOPPED);
 }
 
-void node_fail(struct node *node, const char *format, ...)
+void node_fail(struct node *node, int code, const char *format, ...)
 {
     if (node->state != NODE_RUNNING)
         return;
@@ -72,6 +82,7 @@ void node_fail(struct node *node, const char *format, ...)
     va_start(arguments, format);
     vsnprintf(node->failure, sizeof node->failure, format, arguments);
     va_end(arguments);
+    node->failure_code = code;
     leave_running(node, NODE_FAILED);
 }
 
@@ -178,7 +189,16 @@ static const struct {
     [MESSAGE_POLL_ANSWER] = {members_on_poll_answer, WAITS_NOT},
     [MESSAGE_SERVICE] = {on_service, WAITS_FOR_SERVICE},
     [MESSAGE_GOODBYE] = {on_goodbye, WAITS_NOT},
+    [MESSAGE_RECOVERY] = {recovery_on_stage, WAITS_NOT},
+    [MESSAGE_FLUSHED] = {wal_on_flushed, WAITS_NOT},
+    [MESSAGE_DISK_FAILED] = {keeper_on_failure, WAITS_NOT},
+    [MESSAGE_BACKUP] = {backup_on_message, WAITS_NOT},
 };
+
+static bool service_is_held(const struct node *node)
+{
+    return node->keeper && keeper_holds_service(node);
+}
 
 static bool is_ready(const struct node *node, const struct message *message)
 {
@@ -186,7 +206,8 @@ static bool is_ready(const struct node *node, const struct message *message)
     case WAITS_FOR_LOG:
         return message->seq <= node_seq(node);
     case WAITS_FOR_SERVICE:
-        return message->seq <= node_service.progress(node->service).seq;
+        return message->seq <= node_service.progress(node->service).seq &&
+               (message->type != MESSAGE_SERVICE || !service_is_held(node));
     default:
         return true;
     }
@@ -195,7 +216,8 @@ static bool is_ready(const struct node *node, const struct message *message)
 static void handle(struct node *node, uint32_t peer, const struct message *message, size_t words)
 {
     if (node->state == NODE_RUNNING && !handlers[message->type].handle(node, peer, message, words))
-        node_fail(node, "node %u sent a malformed message of type %u", peer, message->type);
+        node_fail(node, DSM_EPEER, "node %u sent a malformed message of type %u", peer,
+                  message->type);
 }
 
 /* Returns whether it handled any. New commits may let earlier messages through, so it starts over.
@@ -229,7 +251,7 @@ void node_receive(struct node *node, uint32_t peer, const void *bytes, size_t si
     const struct message *message = bytes;
     if (size < sizeof *message || size % WORD != 0 || message->type >= MESSAGE_TYPES ||
         message->epoch != 0) {
-        node_fail(node, "node %u sent a malformed message", peer);
+        node_fail(node, DSM_EPEER, "node %u sent a malformed message", peer);
         return;
     }
     size_t payload = size - sizeof *message;
@@ -246,6 +268,12 @@ void node_receive(struct node *node, uint32_t peer, const void *bytes, size_t si
         handle_held(node);
 }
 
+/* The keeper evicts first, and asks for another step. */
+static bool cache_is_overfull(const struct node *node)
+{
+    return load_relaxed(&node->control->commits_held) & HELD_FOR_CACHE;
+}
+
 uint64_t node_step(struct node *node)
 {
     uint64_t now_ns = node_now_ns(node);
@@ -256,13 +284,19 @@ uint64_t node_step(struct node *node)
     }
     /* Commits go first, so that news of a barrier or the token need not wait for them. */
     bool more = shipping_step(node);
+    if (node->keeper)
+        keeper_log_step(node);
     more |= members_step(node);
     fetches_step(node);
     handle_held(node);
-    uint64_t due_ns = node_service.step(node->service, now_ns);
+    uint64_t due_ns = service_is_held(node) || cache_is_overfull(node)
+                          ? NEVER
+                          : node_service.step(node->service, now_ns);
     more |= handle_held(node);
     more |= shipping_step(node);
     due_ns = min_u64(due_ns, token_step(node, now_ns));
+    if (node->keeper)
+        due_ns = min_u64(due_ns, keeper_step(node, now_ns));
     due_ns = min_u64(due_ns, history_step(node, now_ns));
     due_ns = min_u64(due_ns, bans_step(node, now_ns));
     return more || node->held_grew ? now_ns : due_ns;
@@ -314,4 +348,23 @@ void node_close_commit(struct node *node, struct commit *commit)
     commit_close(commit);
     node_unlatch(node);
     commit_announce(commit);
+}
+
+uint64_t node_newest_seq(struct node *node)
+{
+    node_latch(node);
+    uint64_t seq = node_seq(node) + (node->control->log_end != load_relaxed(&node->control->head));
+    node_unlatch(node);
+    return seq;
+}
+
+bool node_is_writable(const struct node *node)
+{
+    return !node->keeper || keeper_writes(node->keeper);
+}
+
+void node_make_room(struct node *node)
+{
+    while (segments_cached(node->control) > node->control->segments_most && pager_step(node))
+        continue;
 }

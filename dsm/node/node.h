@@ -54,11 +54,13 @@ enum node_state { NODE_RUNNING, NODE_STOPPED, NODE_FAILED };
 struct node {
     struct store store;
     struct control *control;
+    struct options options;
     struct node_io io;
     uint32_t self;
     uint32_t nodes;
     enum node_state state;
     uint64_t rank_timeout_ns; /* that a stopped rank may hold others up */
+    int failure_code;
     char failure[ERROR_TEXT_MAX];
     uint64_t counters[NODE_COUNTERS_MAX];
 
@@ -74,6 +76,7 @@ struct node {
     struct bans bans;
     struct fetch_progress *fetches; /* by slot */
     uint64_t *peer_seqs;            /* commits that each node is known to have installed */
+    struct keeper *keeper;          /* of a stored heap */
     void *service;
 };
 
@@ -85,7 +88,8 @@ void node_receive(struct node *node, uint32_t peer, const void *bytes, size_t si
 /* Does what is due. Returns when to call it again if nothing happens, or NEVER. */
 uint64_t node_step(struct node *node);
 void node_stop(struct node *node);
-void node_fail(struct node *node, const char *format, ...) __attribute__((format(printf, 2, 3)));
+void node_fail(struct node *node, int code, const char *format, ...)
+    __attribute__((format(printf, 3, 4)));
 
 /* For its parts and its service. */
 
@@ -108,6 +112,13 @@ void node_unlatch(struct node *node);
  * elsewhere, it asks for it and returns false. */
 bool node_open_commit(struct node *node, struct commit *commit);
 void node_close_commit(struct node *node, struct commit *commit);
+
+/* The newest commit of which any byte is in the store. Another node's may have come in part. */
+uint64_t node_newest_seq(struct node *node);
+/* Whether it may change its heap of its own accord. */
+bool node_is_writable(const struct node *node);
+/* Evicts, for work on a stored heap that is longer than a step. */
+void node_make_room(struct node *node);
 
 static inline uint64_t node_now_ns(const struct node *node)
 {

@@ -114,40 +114,6 @@ bool shipping_step(struct node *node)
     return false;
 }
 
-static bool lies_within(const struct entry *entry, uint64_t size)
-{
-    return entry->length > 0 && (uint64_t)entry->offset + entry->length <= size;
-}
-
-static bool is_valid(const struct node *node, const struct entry *entry, uint64_t seq)
-{
-    const struct store *store = &node->store;
-    uint64_t place = (uint64_t)entry->offset | entry->length;
-    bool in_heap = lies_within(entry, store->geometry.range);
-    switch (entry->kind) {
-    case ENTRY_WRITE:
-    case ENTRY_FRESH:
-        return in_heap && place % WORD == 0 &&
-               entry->offset % store->page_bytes + entry->length <= store->page_bytes;
-    case ENTRY_NOTICE:
-    case ENTRY_STALE:
-        return in_heap;
-    case ENTRY_EXCLUSIVE:
-        return in_heap && !is_home(store, entry->offset);
-    case ENTRY_RESET:
-        return in_heap && place % PARTITION_BYTES == 0;
-    case ENTRY_DIRECTORY:
-        return lies_within(entry,
-                           file_at(store, store->service_area) - file_at(store, store->directory));
-    case ENTRY_NOTE:
-        return entry->offset == node->self && entry->length <= LOG_PAYLOAD_MAX;
-    case ENTRY_END:
-        return entry->offset == seq;
-    default:
-        return false;
-    }
-}
-
 bool records_receive(struct node *node, uint32_t peer, const struct message *message, size_t words)
 {
     if (message->seq != node_seq(node) || load_relaxed(&node->control->token_here))
@@ -158,7 +124,7 @@ bool records_receive(struct node *node, uint32_t peer, const struct message *mes
     struct commit commit = commit_open(&node->store);
     while (left >= sizeof(struct entry)) {
         const struct entry *entry = (const struct entry *)at;
-        if (!is_valid(node, entry, commit.seq) || entry->flags != 0 ||
+        if (!entry_is_valid(&node->store, entry, commit.seq) || entry->flags != 0 ||
             entry_wire_size(entry) > left)
             break;
         commit_receive(&commit, entry);

@@ -3,9 +3,27 @@
 #ifndef DSM_NODE_SERVICE_H
 #define DSM_NODE_SERVICE_H
 
+#include "dsm/base/memory.h"
 #include "dsm/store/log.h"
 
 struct node;
+
+/* What the service does for a stored heap. Its state is its kept area and the words that it saves,
+ * and after that whatever its notes say. */
+struct service_keeping {
+    /* With no words, the heap is new. Returns false if they make no sense. */
+    bool (*restore)(void *service, const uint64_t *words, size_t count);
+    void (*replay)(void *service, const void *note, size_t size, uint64_t seq);
+    /* The replay is over, and the node's log is empty. */
+    void (*resume)(void *service);
+    /* Whether it has finished what the end of the last job cut short. */
+    bool (*is_tidy)(const void *service);
+    /* Whether it must step and get messages before it can rest. */
+    bool (*is_busy)(const void *service);
+    /* Reads on a little. Returns true between two commits, after commit `seq`. */
+    bool (*rest)(void *service, uint64_t seq);
+    void (*save)(void *service, u64_array *words);
+};
 
 struct node_service {
     /* Both lists end in NULL. Counters are kept in the node's array, after its own. A gauge is a
@@ -28,6 +46,7 @@ struct node_service {
     /* The slot's roots count no more. It is banned, or slot_left follows at once. */
     void (*slot_silenced)(void *service, uint32_t slot);
     void (*slot_left)(void *service, uint32_t slot);
+    struct service_keeping keeping;
 };
 
 extern const struct node_service node_service;

@@ -55,7 +55,7 @@ bool token_on_arrival(struct node *node, uint32_t peer, const struct message *me
 
 static bool all_ranks_are_blocked(struct control *control)
 {
-    for (uint32_t i = 0; i < control->geometry.slots - OBSERVERS_MAX; i++)
+    for (uint32_t i = 0; i < rank_slots(&control->geometry); i++)
         if (atomic_load(&control->slots[i].state) == SLOT_JOINED &&
             !atomic_load(&control->slots[i].blocked))
             return false;
@@ -65,7 +65,7 @@ static bool all_ranks_are_blocked(struct control *control)
 /* Such a rank may merely be off its core, and is likely to commit when it is back. */
 static bool any_rank_is_in_a_transaction(struct control *control)
 {
-    for (uint32_t i = 0; i < control->geometry.slots - OBSERVERS_MAX; i++)
+    for (uint32_t i = 0; i < rank_slots(&control->geometry); i++)
         if (atomic_load(&control->slots[i].snapshot) != NO_SNAPSHOT)
             return true;
     return false;
@@ -74,7 +74,7 @@ static bool any_rank_is_in_a_transaction(struct control *control)
 /* A rank that has waited for the token first has to read what the other nodes committed. */
 static bool any_rank_catches_up(struct control *control)
 {
-    for (uint32_t i = 0; i < control->geometry.slots - OBSERVERS_MAX; i++)
+    for (uint32_t i = 0; i < rank_slots(&control->geometry); i++)
         if (atomic_load(&control->slots[i].log_pin) != NOT_READING &&
             atomic_load(&control->head) - atomic_load(&control->slots[i].log_seen) >
                 CATCHING_UP_BYTES)
@@ -152,7 +152,7 @@ static void watch_barriers(struct node *node)
     if (token->barriers == node->members.barriers[node->self])
         return;
     uint64_t uses = atomic_load(&node->control->token_uses) - token->uses_at_barrier;
-    token->commits_at_barriers = uses > 0 && uses <= node->store.geometry.slots - OBSERVERS_MAX;
+    token->commits_at_barriers = uses > 0 && uses <= rank_slots(&node->store.geometry);
     token->barriers = node->members.barriers[node->self];
     token->uses_at_barrier += uses;
 }

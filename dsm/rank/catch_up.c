@@ -138,6 +138,8 @@ void catch_up_to(uint64_t end)
 
 static bool invalidate_if_changed(uint64_t number, void *to_drop)
 {
+    if (!(view.pages[number].flags & PAGE_PRESENT))
+        return false;
     if (load_acquire(&rank.store.pages[number].version) > page_seq(&view.pages[number]) ||
         was_reset_after(&rank.store, page_start(number), view.mark.seq))
         invalidate(number, to_drop);

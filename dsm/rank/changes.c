@@ -288,6 +288,7 @@ void changes_commit(bool validated, void (*extra)(struct commit *commit, void *c
         extra(&commit, context);
     commit_close(&commit);
     struct log_mark end = log_head_latched(control);
+    rank.stored_seq = changes.list.count > 0 ? end.seq : rank.stored_seq;
     bool in_log = view.mark.position >= load_relaxed(&control->tail);
     store_relaxed(&rank.slot->log_pin, view.mark.position);
     token_give_back(&commit);

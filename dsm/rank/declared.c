@@ -1,6 +1,7 @@
 /* Declared accesses: no trap, and conflicts by the byte. */
 #include "dsm/base/diff.h"
 #include "dsm/rank/changes.h"
+#include "dsm/rank/evict.h"
 #include "dsm/rank/fetch.h"
 #include "dsm/rank/transaction.h"
 
@@ -150,6 +151,7 @@ static int check_range_slowly(const char *call, const volatile void *shared, con
                     "%s: the %zu bytes at %p are in no object of the shared heap. It takes an "
                     "address from dsm_new or dsm_alloc.",
                     call, size, (const void *)shared);
+    evict_if_full();
     return DSM_OK;
 }
 

@@ -5,6 +5,7 @@
 #include "dsm/rank/fault.h"
 
 #include "dsm/process/process.h"
+#include "dsm/rank/evict.h"
 #include "dsm/rank/fetch.h"
 #include "dsm/rank/fork.h"
 #include "dsm/rank/touches.h"
@@ -81,7 +82,7 @@ static void open_on_fault(uint64_t number, enum access access)
 {
     struct page *page = &view.pages[number];
     struct stream *stream = stream_for(number, access);
-    uint64_t most = page_at(FETCH_BYTES_MAX);
+    uint64_t most = view.cache.run_pages;
     uint64_t again =
         access == ACCESS_READ && !tx_tracks_pages() ? pages_read_before(number, most) : 0;
     uint64_t to_fetch = at_one_home(number, again ? again : min_u64(stream->pages_seen, most));
@@ -133,6 +134,7 @@ static bool on_fault(uintptr_t address, enum fault_access kind)
     }
     rank_lock_unparked();
     touches_absorb();
+    evict_if_full();
     enum access now = view.pages[number].access;
     bool write = kind == FAULT_WRITE || (kind == FAULT_UNKNOWN && now != ACCESS_NONE);
     enum access wanted = write ? ACCESS_WRITE : ACCESS_READ;
@@ -183,6 +185,7 @@ int dsm_prefetch(const void *shared, size_t size, int for_writing)
     if (result != DSM_OK)
         return result;
     uint64_t offset = offset_of_address(shared);
+    evict_if_full();
     if (size > 0 &&
         (!in_heap(offset) || !in_heap(size) || open_range(offset, size, for_writing) < size))
         result = fail(DSM_EINVAL, "dsm_prefetch: the %zu bytes at %p are not all in shared objects",

@@ -3,6 +3,7 @@
 #include "dsm/base/memory.h"
 #include "dsm/base/table.h"
 #include "dsm/rank/view.h"
+#include "dsm/store/pages.h"
 
 #include <pthread.h>
 #include <string.h>
@@ -23,7 +24,7 @@ static bool save_page(uint64_t number, void *context)
     (void)context;
     if (page_start(saved.places.count) == SAVED_BYTES_MAX)
         return true;
-    if (table_find(&saved.places, number + 1))
+    if (!(view.pages[number].flags & PAGE_PRESENT) || table_find(&saved.places, number + 1))
         return false;
     uint64_t place = page_start(saved.places.count);
     *table_insert(&saved.places, number + 1) = place;
@@ -82,6 +83,15 @@ void fork_watch(void)
     pthread_once(&once, register_handlers);
 }
 
+/* The child cannot take the latch, so it tries until the node leaves the page alone. */
+static void copy_from_home(uint64_t number)
+{
+    enum { ATTEMPTS = 100 };
+    for (int i = 0;
+         !pages_copy(&rank.store, number, 1, address_at(page_start(number)), i == ATTEMPTS); i++)
+        pause_for(MILLISECOND);
+}
+
 /* The child has no use for this field's meaning, and its copy of the table is its own. */
 #define COPIED_BY_CHILD NEVER
 
@@ -91,10 +101,12 @@ static bool copy_page(uint64_t number)
     struct page *page = &view.pages[number];
     uint64_t offset = page_start(number);
     uint32_t owner = atomic_load(&store->sharing[number].exclusive);
-    uint64_t source = file_at(store, store->home_pages);
+    uint64_t source = 0; /* the home's copy */
     if (page->fetched_seq == COPIED_BY_CHILD)
         return true;
-    if (page->flags & PAGE_PRESENT) {
+    /* A parent with a bounded view may have given the page up since. */
+    const uint64_t *place = table_find(&saved.places, number + 1);
+    if (place || ((page->flags & PAGE_PRESENT) && view.cache.pages_max == NEVER)) {
         source = file_view(store, rank.slot_index);
     } else if (!is_home(store, offset)) {
         warn_user("a forked child touched %p, which is not on this node. Call dsm_prefetch on it "
@@ -106,11 +118,12 @@ static bool copy_page(uint64_t number)
     }
     if (mprotect(address_at(offset), view.page_bytes, PROT_READ | PROT_WRITE) != 0)
         die("a forked child touched more scattered pages than vm.max_map_count allows");
-    const uint64_t *place = table_find(&saved.places, number + 1);
     if (place)
         memcpy(address_at(offset), saved.bytes + *place, view.page_bytes);
-    else
+    else if (source)
         file_read(store, address_at(offset), source + offset, view.page_bytes);
+    else
+        copy_from_home(number);
     page->fetched_seq = COPIED_BY_CHILD;
     return true;
 }

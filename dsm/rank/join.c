@@ -3,6 +3,7 @@
 
 #include "dsm/launch/foreign.h"
 #include "dsm/node/embedded.h"
+#include "dsm/rank/durable.h"
 #include "dsm/rank/fault.h"
 #include "dsm/rank/hooks.h"
 #include "dsm/rank/publish.h"
@@ -91,6 +92,7 @@ static int enter(const char *job, uint32_t node, uint32_t number, const char *tr
     if (rank.door < 0)
         return rank.door;
     rank.number = number;
+    rank.stored_seq = 0;
     rank.control = rank.store.control;
     rank.slot = &rank.control->slots[rank.slot_index];
     int result = attach(trap_backend);
@@ -141,6 +143,30 @@ static int join_own_job(struct options *options)
     return result;
 }
 
+static void leave(void)
+{
+    roots_stop();
+    fault_detach();
+    rank_hooks.leave();
+    detach();
+    embedded_stop(own_node);
+    own_node = NULL;
+}
+
+static int apply_options(const struct options *options)
+{
+    view_set_cache_size(options->cache_size);
+    rank.checks = options->check;
+    if (!options->heap[0] || heap_is_stored())
+        return DSM_OK;
+    rank.phase = RANK_OUTSIDE;
+    leave();
+    return fail(DSM_EINVAL,
+                "dsm_init: this rank asks for the heap in %s, and its job was started with a heap "
+                "in memory. Give --heap to the launcher.",
+                options->heap);
+}
+
 static int join(void)
 {
     if (rank.phase == RANK_JOINED)
@@ -155,6 +181,8 @@ static int join(void)
             getenv(VARIABLE_RANK) ? join_launched_job(&options) : foreign_join(&options, enter);
     if (result == FOREIGN_ALONE)
         result = join_own_job(&options);
+    if (result == DSM_OK)
+        result = apply_options(&options);
     /* The node is older than the program's setting, but only its addresses are fixed. */
     if (result == DSM_OK && heap_size)
         atomic_store(&rank.control->heap_size, min_u64(heap_size, rank.store.geometry.range));
@@ -186,16 +214,11 @@ int dsm_finalize(void)
     if (result != DSM_OK)
         return rank_leave(result);
     result = publish(&(struct sync_point){.age = 0});
+    result = later_failure(result, durable_wait(WAIT_LEND));
     rank.phase = RANK_OUTSIDE;
     rank_unlock();
-
     pthread_mutex_lock(&joining);
-    roots_stop();
-    fault_detach();
-    rank_hooks.leave();
-    detach();
-    embedded_stop(own_node);
-    own_node = NULL;
+    leave();
     pthread_mutex_unlock(&joining);
     return result;
 }

@@ -2,6 +2,8 @@
 
 #include "dsm/base/diff.h"
 #include "dsm/rank/catch_up.h"
+#include "dsm/rank/durable.h"
+#include "dsm/rank/evict.h"
 #include "dsm/rank/exclusive.h"
 #include "dsm/rank/fetch.h"
 #include "dsm/rank/token.h"
@@ -38,6 +40,7 @@ static int prepare(void)
 
 int publish(const struct sync_point *point)
 {
+    uint64_t stored_seq = rank.stored_seq;
     int result = prepare();
     while (publish_completed(result)) {
         changes_collect_pages(point->age, point->is_barrier);
@@ -58,6 +61,9 @@ int publish(const struct sync_point *point)
     token_unreserve();
     changes_forget(false);
     changes_retire_pages();
+    evict_after_commit();
     diff.scrub();
+    if (heap_is_stored() && rank.stored_seq != stored_seq)
+        result = later_failure(result, durable_wait(WAIT_LEND));
     return result;
 }

@@ -21,6 +21,8 @@ struct rank {
     struct slot *slot;
     struct store store;
     int door;
+    bool checks;         /* --check */
+    uint64_t stored_seq; /* the last commit that carried its stores */
 };
 
 /* Declared hidden so that the hot paths reach them without the GOT. */

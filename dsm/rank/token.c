@@ -1,5 +1,6 @@
 #include "dsm/rank/token.h"
 
+#include "dsm/rank/durable.h"
 #include "dsm/store/queue.h"
 
 /* When another rank's reservation lapses; 0 if there is none. */
@@ -23,7 +24,9 @@ static bool is_available(void *context)
     struct control *control = rank.control;
     const bool *in_turn = context;
     uint64_t lapses_ns = others_reservation_ns(control);
-    return atomic_load(&control->token_here) && log_has_room(control) &&
+    /* A checkpoint may be waiting for the end of this rank's reservation. */
+    bool has_room = token_is_reserved_by_me() ? log_has_room(control) : node_takes_commits(control);
+    return atomic_load(&control->token_here) && has_room &&
            (lapses_ns == 0 || clock_ns() >= lapses_ns) &&
            (!*in_turn || token_is_reserved_by_me() || is_my_turn(control));
 }
@@ -37,20 +40,22 @@ struct token_wait {
 static bool is_worth_a_look(void *context)
 {
     struct token_wait *wait = context;
-    return is_available(&wait->in_turn) || others_reservation_ns(rank.control) != wait->lapses_ns;
+    return is_available(&wait->in_turn) || disk_has_failed() ||
+           others_reservation_ns(rank.control) != wait->lapses_ns;
 }
 
 int token_take_slowly(bool in_turn)
 {
     struct control *control = rank.control;
-    while (rank_is_banned() || !is_available(&in_turn)) {
-        if (rank_is_banned()) {
+    while (rank_is_banned() || disk_has_failed() || !is_available(&in_turn)) {
+        if (rank_is_banned() || disk_has_failed()) {
+            queue_leave(control, rank.slot);
             latch_release(control);
-            return rank_report_ban();
+            return rank_is_banned() ? rank_report_ban() : durable_report_failure();
         }
         queue_join(control, rank.slot);
         struct token_wait wait = {in_turn, others_reservation_ns(control)};
-        bool needs_node = !load_relaxed(&control->token_here) || !log_has_room(control);
+        bool needs_node = !load_relaxed(&control->token_here) || !node_takes_commits(control);
         latch_release(control);
         if (needs_node)
             store_call_node(&rank.store);

@@ -8,9 +8,9 @@
 int token_take_slowly(bool in_turn);
 void token_give_back_slowly(void);
 
-static inline bool log_has_room(struct control *control)
+static inline bool node_takes_commits(struct control *control)
 {
-    return load_relaxed(&control->head) - load_relaxed(&control->tail) <= LOG_BYTES_MAX;
+    return log_has_room(control) && !load_relaxed(&control->commits_held);
 }
 
 static inline bool token_is_reserved_by_me(void)
@@ -24,7 +24,7 @@ static inline int token_take(void)
     struct control *control = rank.control;
     rank_latch();
     if (unlikely(!load_relaxed(&control->token_here) || load_relaxed(&control->reserved_by) ||
-                 !log_has_room(control) || rank_is_banned()))
+                 !node_takes_commits(control) || rank_is_banned()))
         return token_take_slowly(false);
     counter_add(&control->token_uses, 1);
     return DSM_OK;

@@ -8,6 +8,8 @@
 #include "dsm/rank/catch_up.h"
 #include "dsm/rank/conflict.h"
 #include "dsm/rank/contention.h"
+#include "dsm/rank/durable.h"
+#include "dsm/rank/evict.h"
 #include "dsm/rank/exclusive.h"
 #include "dsm/rank/fetch.h"
 #include "dsm/rank/hooks.h"
@@ -148,6 +150,8 @@ static inline int start(unsigned flags)
     int result = DSM_OK;
     if (view.shadowed.count || view.exclusive.count || tx.throttled)
         result = synchronise(flags);
+    else if (unlikely(view.cache.pages > view.cache.pages_max))
+        evict_after_commit();
     if (likely(result == DSM_OK))
         result = get_in_line(flags);
     if (likely(result == DSM_OK))
@@ -295,7 +299,10 @@ static inline int finish(void)
     }
     drop_snapshot();
     changes_commit(true, NULL, NULL);
-    return win();
+    bool waits = heap_is_stored() && !(tx.flags & DSM_NOSYNC);
+    enum wait_mode mode = tx_is_implicit() ? WAIT_LEND : WAIT_RELEASE;
+    result = win();
+    return unlikely(waits) ? durable_wait(mode) : result;
 }
 
 static int nest(unsigned flags)
@@ -314,6 +321,7 @@ static int nest(unsigned flags)
         tx_store_by_pages();
         tx.flags &= ~(unsigned)DSM_DECLARED;
     }
+    tx.flags &= flags | ~(unsigned)DSM_NOSYNC;
     tx.depth++;
     return DSM_OK;
 }

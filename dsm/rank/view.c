@@ -34,10 +34,21 @@ static size_t lay_out_tables(void)
     view.free_shadows.items = carve(&used, pages * sizeof(uint32_t));
     view.partitions.items = carve(&used, (range >> PARTITION_SHIFT) * sizeof(uint32_t));
     view.partition_listed = carve(&used, range >> PARTITION_SHIFT);
+    view.cache.partitions =
+        carve(&used, (range >> PARTITION_SHIFT) * sizeof *view.cache.partitions);
+    view.cache.queue = carve(&used, (range >> PARTITION_SHIFT) * sizeof *view.cache.queue);
     view.scratch = carve(&used, page_start(SCRATCH_PAGES));
     view.spare_page = carve(&used, view.page_bytes);
     view.shadows = carve(&used, page_start(pages));
     return used;
+}
+
+void view_set_cache_size(uint64_t size)
+{
+    enum { RUNS_IN_CACHE = 16 };
+    view.cache.pages_max = view.cache.evict_at = size ? page_at(size) : NEVER;
+    view.cache.run_pages =
+        max_u64(min_u64(page_at(FETCH_BYTES_MAX), view.cache.pages_max / RUNS_IN_CACHE), 1);
 }
 
 int view_create(const char *trap_backend)
@@ -45,12 +56,13 @@ int view_create(const char *trap_backend)
     const struct store *store = &rank.store;
     uint64_t in_file = file_view(store, rank.slot_index);
     view = (struct view){
-        .mark = {LOG_START, 0},
+        .mark = {LOG_START, store->control->first_seq},
         .transaction = 1,
         .page_shift = store->geometry.page_shift,
         .page_bytes = store->page_bytes,
         .shadows_used = SHADOW_FIRST,
     };
+    view_set_cache_size(0);
     tables_size = lay_out_tables();
     tables = sparse_reserve(tables_size, "the view's tables");
     if (!tables)
@@ -133,7 +145,8 @@ void view_drop_shadow(struct page *page)
 
 void view_trim_shadows(void)
 {
-    if (page_start(view.free_shadows.count) <= SPARE_SHADOW_BYTES_MAX)
+    if (view.free_shadows.count <=
+        min_u64(page_at(SPARE_SHADOW_BYTES_MAX), view.cache.pages_max / 4))
         return;
     uint64_t kept = view.shadows_used - view.free_shadows.count;
     for (uint64_t i = 0; i < view.shadowed.count; i++) {
@@ -156,7 +169,7 @@ bool view_any_page(bool (*visit)(uint64_t number, void *context), void *context)
     for (uint64_t i = 0; i < view.partitions.count; i++) {
         uint64_t first = view.partitions.items[i] * pages_per_partition();
         for (uint64_t number = first; number < first + pages_per_partition(); number++)
-            if ((view.pages[number].flags & PAGE_PRESENT) && visit(number, context))
+            if ((view.pages[number].flags & (PAGE_PRESENT | PAGE_READ)) && visit(number, context))
                 return true;
     }
     return false;
@@ -273,13 +286,24 @@ void view_drop(uint64_t first, uint64_t count)
         kmod_arm(&view.trap, first, count, false);
 }
 
+void view_release_memory(uint64_t first, uint64_t count)
+{
+    for (uint64_t number = first; view.cache.pages > 0 && number < first + count;
+         number += pages_per_partition()) {
+        uint16_t *backed = &view.cache.partitions[page_start(number) >> PARTITION_SHIFT].backed;
+        view.cache.pages -= (uint64_t)__builtin_popcount(*backed);
+        *backed = 0;
+    }
+    file_discard(&rank.store, file_view(&rank.store, rank.slot_index) + page_start(first),
+                 page_start(count));
+}
+
 static void discard_pages(uint64_t first, uint64_t count)
 {
     view_drop(first, count);
     for (uint64_t number = first; number < first + count; number++)
         view.pages[number] = (struct page){.flags = view.pages[number].flags & PAGE_LISTED};
-    file_discard(&rank.store, file_view(&rank.store, rank.slot_index) + page_start(first),
-                 page_start(count));
+    view_release_memory(first, count);
 }
 
 void view_discard(uint64_t offset, uint64_t length)
@@ -295,6 +319,18 @@ void view_discard(uint64_t offset, uint64_t length)
     page_run_flush(&run);
 }
 
+static void count_in_cache(uint64_t number)
+{
+    uint64_t index = page_start(number) >> PARTITION_SHIFT;
+    struct cached_partition *partition = &view.cache.partitions[index];
+    uint16_t bit = (uint16_t)(1U << number % pages_per_partition());
+    view.cache.pages += !(partition->backed & bit);
+    partition->backed |= bit;
+    if (!partition->queued)
+        *view_cache_item(view.cache.end++) = (uint32_t)index;
+    partition->queued = true;
+}
+
 void view_mark_present(uint64_t first, uint64_t count, uint64_t seq, bool blank)
 {
     for (uint64_t number = first; number < first + count; number++) {
@@ -304,6 +340,8 @@ void view_mark_present(uint64_t first, uint64_t count, uint64_t seq, bool blank)
         view.partition_listed[partition] = true;
         view.pages[number].flags |= blank ? PAGE_PRESENT | PAGE_BLANK : PAGE_PRESENT;
         view.pages[number].fetched_seq = seq;
+        if (view.cache.pages_max != NEVER)
+            count_in_cache(number);
     }
     view.ahead_seq = max_u64(view.ahead_seq, seq);
     if (module_is_used())

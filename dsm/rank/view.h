@@ -43,6 +43,24 @@ struct page_list {
     uint64_t count;
 };
 
+struct cached_partition {
+    uint16_t backed; /* a bit for each page that has memory */
+    bool queued;
+    bool stays;
+};
+
+/* What the view holds in memory. Only a view with a bound keeps count. */
+struct view_cache {
+    uint64_t pages;
+    uint64_t pages_max;
+    uint64_t evict_at;
+    uint64_t run_pages; /* the most to fetch at once */
+    struct cached_partition *partitions;
+    uint32_t *queue; /* a ring, the oldest first */
+    uint64_t start;
+    uint64_t end;
+};
+
 struct view {
     struct log_mark mark; /* every present page holds the commits up to here */
     uint64_t ahead_seq;   /* the newest commit that any page holds */
@@ -59,6 +77,7 @@ struct view {
     uint64_t overflows;       /* times that the kernel had no room, and everything was closed */
     uint64_t reads_forgotten; /* counts the times that a page stopped counting as read */
     struct trap trap;
+    struct view_cache cache;
 
     struct page_list partitions; /* those that ever had a page present */
     bool *partition_listed;
@@ -74,6 +93,13 @@ enum { SCRATCH_PAGES = 64 };
 
 int view_create(const char *trap_backend);
 void view_destroy(void);
+/* Before any page is fetched; 0 for no bound. */
+void view_set_cache_size(uint64_t size);
+
+static inline uint32_t *view_cache_item(uint64_t position)
+{
+    return &view.cache.queue[position % (rank.store.geometry.range >> PARTITION_SHIFT)];
+}
 
 static inline uint64_t page_at(uint64_t offset)
 {
@@ -138,6 +164,8 @@ void view_close(uint64_t first, uint64_t count);
 void view_drop(uint64_t first, uint64_t count);
 /* The same for whole partitions, whose memory goes back to the system. */
 void view_discard(uint64_t offset, uint64_t length);
+/* Of whole partitions that have no page present. */
+void view_release_memory(uint64_t first, uint64_t count);
 /* The pages' bytes have been written into the view. */
 void view_mark_present(uint64_t first, uint64_t count, uint64_t seq, bool blank);
 
@@ -163,7 +191,8 @@ static inline void page_run_add(struct page_run *run, uint64_t number)
         run->first = number;
 }
 
-/* Calls `visit` on every present page until it returns true, and says whether it did. */
+/* Calls `visit` on every page that is present or counts as read, until it returns true, and says
+ * whether it did. */
 bool view_any_page(bool (*visit)(uint64_t number, void *context), void *context);
 
 #endif

@@ -51,6 +51,10 @@ void commit_wake_rank(const struct commit *commit);
 /* Adds an entry that another node wrote, as it came. ENTRY_END publishes its commit. */
 void commit_receive(struct commit *commit, const struct entry *entry);
 
+/* Repeats a write or a reset from the write-ahead log. The store may hold later commits in part,
+ * since those will be repeated too. */
+void commit_redo(const struct store *store, const struct entry *entry, uint64_t seq);
+
 /* The latch's holder is dead. */
 void commit_recover(const struct store *store);
 

@@ -5,7 +5,9 @@
 #define DSM_STORE_CONTROL_H
 
 #include "dsm/base/bell.h"
+#include "dsm/base/error.h"
 #include "dsm/base/options.h"
+#include "dsm/store/conflicts.h"
 #include "dsm/store/counters.h"
 
 #define NO_SNAPSHOT UINT64_MAX
@@ -55,6 +57,7 @@ struct slot {
     struct fetch_request fetch;
     struct root_report roots;
     char trap[64];
+    struct conflict_ring conflicts;
 };
 
 enum daemon_state { DAEMON_RUNNING, DAEMON_POLLING, DAEMON_ASLEEP };
@@ -66,6 +69,17 @@ struct cluster_poll {
     _Atomic uint64_t answered;
 };
 
+/* From a tool, which writes it with the latch held. */
+struct backup_request {
+    _Atomic uint64_t asked;
+    _Atomic uint64_t answered;
+    _Atomic uint64_t bytes_done; /* by this node */
+    uint64_t last_seq;
+    int32_t result;
+    char path[HEAP_PATH_MAX];
+    char failure[ERROR_TEXT_MAX];
+};
+
 struct geometry {
     uint64_t base;  /* the heap's address */
     uint64_t range; /* of addresses, more than heap_size so that holes do not matter */
@@ -75,7 +89,14 @@ struct geometry {
     uint32_t nodes;
     uint32_t ranks;
     uint32_t slots; /* the local ranks, then the observers */
+    bool stored;    /* the heap has files */
 };
+
+/* Of the segments in memory, each as a ring. */
+enum segment_list { LIST_STAYING, LIST_CACHED, SEGMENT_LISTS };
+
+/* Why ranks may not commit. */
+enum { HELD_FOR_CACHE = 1 << 0, HELD_FOR_CHECKPOINT = 1 << 1, HELD_FOR_GOOD = 1 << 2 };
 
 struct control {
     struct geometry geometry;
@@ -100,6 +121,8 @@ struct control {
     _Alignas(CACHE_LINE) _Atomic uint64_t tail; /* the oldest position that may be read */
     _Atomic uint64_t tail_seq;
     _Atomic uint64_t snapshot_floor; /* no snapshot may be taken below it */
+    uint32_t log_bytes_max;          /* ranks wait to commit while the log is longer */
+    _Atomic uint32_t commits_held;
     _Atomic uint32_t daemon_state;
     struct bell log_bell;   /* a commit was published */
     struct bell token_bell; /* the token arrived, its reservation ended, or the log has room */
@@ -131,14 +154,37 @@ struct control {
     _Atomic uint64_t cluster_counters[NODE_COUNTERS_MAX]; /* from the last POLL_COUNTERS */
     _Atomic uint64_t node_counters[NODE_COUNTERS_MAX];    /* this node's, as it last answered one */
 
+    /* Of a stored heap. */
+    _Alignas(CACHE_LINE) _Atomic uint64_t durable_seq; /* every node has flushed up to here */
+    struct bell durable_bell;
+    _Atomic bool flushing; /* the node will look at the log again when its write ends */
+    _Alignas(CACHE_LINE) struct {
+        _Atomic uint64_t start;
+        _Atomic uint64_t end;
+    } lists[SEGMENT_LISTS];
+    uint64_t segments_most;  /* in LIST_CACHED, before commits are held */
+    uint64_t places_dropped; /* since the last checkpoint */
+    _Atomic uint64_t segments_read;
+    uint64_t first_seq;     /* the last commit before this job */
+    uint64_t inherited_end; /* of the partitions that were in use when the heap was opened */
+    char segments_path[HEAP_PATH_MAX + 32];
+    char disk_failure[ERROR_TEXT_MAX]; /* with HELD_FOR_GOOD */
+    struct backup_request backup;
+
     struct slot slots[];
 };
+
+/* The slots before this one are those of ranks. */
+static inline uint32_t rank_slots(const struct geometry *geometry)
+{
+    return geometry->slots - OBSERVERS_MAX;
+}
 
 /* The barriers that all of this node's remaining ranks have reached. */
 static inline uint64_t local_barriers(struct control *control)
 {
     uint64_t fewest = NEVER;
-    for (uint32_t i = 0; i < control->geometry.slots - OBSERVERS_MAX; i++)
+    for (uint32_t i = 0; i < rank_slots(&control->geometry); i++)
         if (atomic_load(&control->slots[i].state) != SLOT_GONE)
             fewest = min_u64(fewest, atomic_load(&control->slots[i].barriers));
     return fewest;

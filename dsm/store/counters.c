@@ -7,13 +7,16 @@ const char *const rank_counter_names[RANK_COUNTERS] = {
     [COUNT_RETRIES] = "tx.retries",       [COUNT_RESERVATIONS] = "tx.reservations",
     [COUNT_FAULTS] = "trap.faults",       [COUNT_FETCHES] = "page.fetches",
     [COUNT_FETCHED] = "page.fetched",     [COUNT_COMPARES] = "page.compares",
-    [COUNT_EXCLUSIVE] = "page.exclusive",
+    [COUNT_EXCLUSIVE] = "page.exclusive", [COUNT_EVICTED] = "page.evicted",
 };
 
 const char *const node_counter_names[NODE_COUNTERS] = {
-    [COUNT_MESSAGES] = "net.messages",    [COUNT_BYTES] = "net.bytes",
-    [COUNT_TOKEN_MOVES] = "token.moves",  [COUNT_IMAGES] = "history.images",
-    [COUNT_ONE_SIDED] = "page.one_sided", [COUNT_SERVED] = "page.served",
+    [COUNT_MESSAGES] = "net.messages",        [COUNT_BYTES] = "net.bytes",
+    [COUNT_TOKEN_MOVES] = "token.moves",      [COUNT_IMAGES] = "history.images",
+    [COUNT_ONE_SIDED] = "page.one_sided",     [COUNT_SERVED] = "page.served",
+    [COUNT_LOG_FLUSHES] = "disk.flushes",     [COUNT_LOG_BYTES] = "disk.log_bytes",
+    [COUNT_CHECKPOINTS] = "disk.checkpoints", [COUNT_SEGMENTS_READ] = "disk.reads",
+    [COUNT_SEGMENTS_WRITTEN] = "disk.writes", [COUNT_REPLAYED_BYTES] = "disk.replayed_bytes",
 };
 
 bool counter_is_maximum(const char *name)

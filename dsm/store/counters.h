@@ -14,6 +14,7 @@ enum rank_counter {
     COUNT_FETCHED,
     COUNT_COMPARES,
     COUNT_EXCLUSIVE,
+    COUNT_EVICTED,
     RANK_COUNTERS
 };
 
@@ -24,8 +25,14 @@ enum node_counter {
     COUNT_IMAGES,
     COUNT_ONE_SIDED,
     COUNT_SERVED,
+    COUNT_LOG_FLUSHES,
+    COUNT_LOG_BYTES,
+    COUNT_CHECKPOINTS,
+    COUNT_SEGMENTS_READ,
+    COUNT_SEGMENTS_WRITTEN,
+    COUNT_REPLAYED_BYTES,
     NODE_COUNTERS, /* the service's own follow */
-    NODE_COUNTERS_MAX = 32
+    NODE_COUNTERS_MAX = 48
 };
 
 extern const char *const rank_counter_names[RANK_COUNTERS];

@@ -2,9 +2,6 @@
 
 #include "dsm/base/error.h"
 
-/* Chunks that keep their memory while unused, since touching new memory is slow. */
-enum { WARM_CHUNKS_MAX = 192 };
-
 struct log_mark log_head(const struct store *store)
 {
     struct control *control = store->control;
@@ -46,7 +43,8 @@ void log_add_chunk(const struct store *store)
 bool log_recycle_chunk(const struct store *store, uint64_t position)
 {
     struct control *control = store->control;
-    if (control->chunks_warm == WARM_CHUNKS_MAX)
+    /* Some keep their memory while unused, since touching new memory is slow. */
+    if (control->chunks_warm >= control->log_bytes_max / LOG_CHUNK_BYTES * 3 / 8)
         return false;
     store->free_chunks[control->chunks_warm++] = log_chunk_at(store, position);
     return true;
@@ -55,4 +53,36 @@ bool log_recycle_chunk(const struct store *store, uint64_t position)
 void log_shelve_chunk(const struct store *store, uint32_t chunk)
 {
     store->free_chunks[store->geometry.log_chunks - ++store->control->chunks_cold] = chunk;
+}
+
+static bool lies_within(const struct entry *entry, uint64_t size)
+{
+    return entry->length > 0 && (uint64_t)entry->offset + entry->length <= size;
+}
+
+bool entry_is_valid(const struct store *store, const struct entry *entry, uint64_t seq)
+{
+    uint64_t place = (uint64_t)entry->offset | entry->length;
+    bool in_heap = lies_within(entry, store->geometry.range);
+    switch (entry->kind) {
+    case ENTRY_WRITE:
+    case ENTRY_FRESH:
+        return in_heap && place % WORD == 0 &&
+               entry->offset % store->page_bytes + entry->length <= store->page_bytes;
+    case ENTRY_NOTICE:
+    case ENTRY_STALE:
+        return in_heap;
+    case ENTRY_EXCLUSIVE:
+        return in_heap && !is_home(store, entry->offset);
+    case ENTRY_RESET:
+        return in_heap && place % PARTITION_BYTES == 0;
+    case ENTRY_DIRECTORY:
+        return lies_within(entry, store->directory_bytes) && entry->length <= LOG_PAYLOAD_MAX;
+    case ENTRY_NOTE:
+        return entry->offset == store->geometry.node && entry->length <= LOG_PAYLOAD_MAX;
+    case ENTRY_END:
+        return entry->offset == seq;
+    default:
+        return false;
+    }
 }

@@ -14,7 +14,8 @@ enum {
     LOG_START = LOG_CHUNK_BYTES, /* so that 0 is no position */
     LOG_PAYLOAD_MAX = 32 << 10,  /* of a note or a write to the directory */
 };
-/* Ranks wait to commit while the log is longer than this. */
+/* The bounds of control.log_bytes_max, which follows the cache's size. */
+#define LOG_BYTES_MIN (4 * MIB)
 #define LOG_BYTES_MAX (128 * MIB)
 
 enum entry_kind {
@@ -34,6 +35,7 @@ enum entry_kind {
 enum {
     ENTRY_HAS_UNDO = 1 << 0, /* a struct undo follows the bytes */
     ENTRY_BULK = 1 << 1,     /* other nodes than the home get a notice instead */
+    ENTRY_AT_HOME = 1 << 2,  /* its bytes went to this node's home pages */
 };
 
 #define ENTRY_OFFSET_MASK 0xffffffffffffU
@@ -126,6 +128,15 @@ static inline uint64_t log_after(const struct entry *entry, uint64_t position)
 {
     return likely(entry->kind != ENTRY_SKIP) ? position + entry_size(entry)
                                              : round_up(position, LOG_CHUNK_BYTES);
+}
+
+/* Whether an entry from another node or from the disk stays inside the store. `seq` is its commit.
+ */
+bool entry_is_valid(const struct store *store, const struct entry *entry, uint64_t seq);
+
+static inline bool log_has_room(struct control *control)
+{
+    return load_relaxed(&control->head) - load_relaxed(&control->tail) <= control->log_bytes_max;
 }
 
 /* A place between two commits. */

@@ -1,6 +1,7 @@
 #include "dsm/store/pages.h"
 
 #include "dsm/store/log.h"
+#include "dsm/store/segments.h"
 
 #include <string.h>
 
@@ -33,12 +34,22 @@ static uint64_t pages_not_at(const struct store *store, uint64_t first, uint64_t
     return bits;
 }
 
+bool pages_copy(const struct store *store, uint64_t first, uint64_t count, uint8_t *to,
+                bool latched)
+{
+    uint32_t shift = store->geometry.page_shift;
+    if (store->geometry.stored)
+        return segments_read_home(store, first << shift, count << shift, to, latched);
+    file_read(store, to, file_at(store, store->home_pages) + (first << shift), count << shift);
+    return true;
+}
+
 uint64_t pages_read(const struct store *store, uint64_t first, uint64_t count, uint64_t seq,
                     uint8_t *to)
 {
-    uint32_t shift = store->geometry.page_shift;
     uint64_t wrong = pages_not_at(store, first, count, seq);
-    file_read(store, to, file_at(store, store->home_pages) + (first << shift), count << shift);
+    if (!pages_copy(store, first, count, to, false))
+        return bit_range(0, count);
     atomic_thread_fence(memory_order_acquire);
     return wrong | pages_not_at(store, first, count, seq);
 }
@@ -48,7 +59,7 @@ void pages_read_old(const struct store *store, uint64_t page, uint64_t seq, uint
     uint64_t offset = page << store->geometry.page_shift;
     uint64_t tail = load_relaxed(&store->control->tail);
     pages_recall(store, page);
-    file_read(store, to, file_at(store, store->home_pages) + offset, store->page_bytes);
+    pages_copy(store, page, 1, to, true);
     for (uint64_t position = store->pages[page].undo; position >= tail;) {
         struct entry *entry = log_at(store, position);
         const struct undo *undo = entry_undo(entry);
@@ -101,7 +112,7 @@ void pages_reset(const struct store *store, uint64_t first, uint64_t count, uint
 {
     uint32_t shift = store->geometry.page_shift;
     bool exclusive_used = load_relaxed(&store->control->exclusive_used);
-    bool written = false;
+    bool written = store->geometry.stored;
     for (uint64_t at = first << shift; at < (first + count) << shift; at += PARTITION_BYTES)
         store_release(&store->reset_seqs[at >> PARTITION_SHIFT], seq);
     for (uint64_t page = first; page < first + count; page++) {
@@ -116,6 +127,15 @@ void pages_reset(const struct store *store, uint64_t first, uint64_t count, uint
         }
     }
     atomic_thread_fence(memory_order_release);
+    if (store->geometry.stored)
+        segments_forget(store, store->home_pages + (first << shift), count << shift);
     if (written)
         clear_home_pages(store, first << shift, count << shift);
+}
+
+void pages_inherit(const struct store *store, uint64_t end)
+{
+    store->control->inherited_end = end;
+    for (uint64_t partition = 0; partition < end; partition++)
+        store_relaxed(&store->reset_seqs[partition], store->directory->homes[partition] == 0);
 }

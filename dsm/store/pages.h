@@ -16,13 +16,19 @@ static inline bool page_is_at(const struct store *store, uint64_t page, uint64_t
 static inline bool page_is_blank(const struct store *store, uint64_t page)
 {
     uint64_t partition = (page << store->geometry.page_shift) >> PARTITION_SHIFT;
-    return load_acquire(&store->pages[page].version) <= load_acquire(&store->reset_seqs[partition]);
+    uint64_t reset_seq = load_acquire(&store->reset_seqs[partition]);
+    return load_acquire(&store->pages[page].version) <= reset_seq &&
+           (reset_seq > 0 || partition >= store->control->inherited_end);
 }
 
 /* Any node can tell, since each knows every page's version. */
 bool pages_are_blank(const struct store *store, uint64_t first, uint64_t count);
 /* `reader` is a slot + 1 or READER_MANY. */
 void pages_note_reader(const struct store *store, uint64_t first, uint64_t count, uint16_t reader);
+
+/* The home's pages as they are now. Without the latch, a stored heap's may not be had. */
+bool pages_copy(const struct store *store, uint64_t first, uint64_t count, uint8_t *to,
+                bool latched);
 
 /* Copies up to 64 pages without the latch. `seq` is a published commit. Returns a bit for each page
  * whose copy is not as of that commit, and needs pages_read_old. */
@@ -39,6 +45,8 @@ void pages_read_old(const struct store *store, uint64_t page, uint64_t seq, uint
  * the stores that it reveals were either published already or race with the reader. */
 void pages_recall(const struct store *store, uint64_t page);
 
+/* As a stored heap is opened: the partitions in use, all before `end`, are not blank. */
+void pages_inherit(const struct store *store, uint64_t end);
 void pages_reset(const struct store *store, uint64_t first, uint64_t count, uint64_t seq);
 
 #endif

@@ -1,7 +1,10 @@
 #include "dsm/store/store.h"
 
 #include "dsm/base/error.h"
+#include "dsm/base/memory.h"
+#include "dsm/disk/files.h"
 #include "dsm/store/log.h"
+#include "dsm/store/segments.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -36,9 +39,6 @@ static void lay_out(struct store *store, uint8_t *start)
     store->page_bytes = (uint64_t)1 << geometry->page_shift;
     store->control =
         place(start, &used, sizeof(struct control) + geometry->slots * sizeof(struct slot));
-    store->directory =
-        place(start, &used, sizeof(struct directory) + partitions * sizeof(uint16_t));
-    store->service_directory = place(start, &used, service_bytes);
     store->service_area = place(start, &used, service_bytes);
     store->pages = place(start, &used, pages * sizeof *store->pages);
     store->sharing = place(start, &used, pages * sizeof *store->sharing);
@@ -46,6 +46,20 @@ static void lay_out(struct store *store, uint8_t *start)
     store->chunk_at = place(start, &used, geometry->log_chunks * sizeof *store->chunk_at);
     store->free_chunks = place(start, &used, geometry->log_chunks * sizeof *store->free_chunks);
     store->log = place(start, &used, geometry->log_chunks * LOG_CHUNK_BYTES);
+    size_t shared_bytes =
+        round_up(sizeof(struct directory) + partitions * sizeof(uint16_t), PARTITION_BYTES);
+    size_t kept_bytes = geometry->stored ? KEPT_AREA_RANGES * geometry->range : 0;
+    store->directory_bytes = shared_bytes + round_up(service_bytes, PARTITION_BYTES);
+    if (geometry->stored) {
+        store->segment_count =
+            (store->directory_bytes + kept_bytes + geometry->range) >> SEGMENT_SHIFT;
+        store->segments = place(start, &used, store->segment_count * sizeof(struct segment));
+        store->segment_lists =
+            place(start, &used, SEGMENT_LISTS * store->segment_count * sizeof(uint32_t));
+    }
+    store->directory = place(start, &used, shared_bytes);
+    store->service_directory = place(start, &used, service_bytes);
+    store->kept_area = place(start, &used, kept_bytes);
     store->home_pages = place(start, &used, geometry->range);
     store->mapped_bytes = used;
 }
@@ -65,12 +79,13 @@ static int map(struct store *store)
     return DSM_OK;
 }
 
-static struct geometry choose_geometry(uint64_t heap_size)
+/* A stored heap takes all the addresses that it may ever need. */
+static struct geometry choose_geometry(uint64_t heap_size, bool stored)
 {
     uint64_t page_bytes = (uint64_t)sysconf(_SC_PAGESIZE);
     uint64_t memory = (uint64_t)sysconf(_SC_PHYS_PAGES) * page_bytes;
     bool usual = heap_size <= RANGE_USUAL;
-    uint64_t range = min_u64(power_of_two_at_least(max_u64(4 * heap_size, GIB)),
+    uint64_t range = min_u64(stored ? NEVER : power_of_two_at_least(max_u64(4 * heap_size, GIB)),
                              usual ? RANGE_USUAL : RANGE_LARGE);
     /* A commit with its undo records takes a few times the size of its changes. */
     uint64_t log_bytes = power_of_two_at_least(min_u64(8 * heap_size, 2 * memory) + GIB);
@@ -79,6 +94,7 @@ static struct geometry choose_geometry(uint64_t heap_size)
         .range = range,
         .log_chunks = log_bytes / LOG_CHUNK_BYTES,
         .page_shift = (uint32_t)__builtin_ctzll(page_bytes),
+        .stored = stored,
     };
 }
 
@@ -121,8 +137,8 @@ static int create_file(struct store *store)
 int store_create(struct store *store, const struct options *options, uint32_t node, uint32_t nodes,
                  uint32_t ranks, const uint16_t *rank_node)
 {
-    *store =
-        (struct store){.geometry = choose_geometry(options->heap_size), .fd = -1, .wake_fd = -1};
+    *store = (struct store){
+        .geometry = choose_geometry(options->heap_size, options->heap[0]), .fd = -1, .wake_fd = -1};
     store->geometry.node = node;
     store->geometry.nodes = nodes;
     store->geometry.ranks = ranks;
@@ -136,7 +152,25 @@ int store_create(struct store *store, const struct options *options, uint32_t no
     }
     initialise(store, rank_node);
     store->control->heap_size = options->heap_size;
+    store->control->log_bytes_max =
+        (uint32_t)(options->cache_size
+                       ? min_u64(max_u64(options->cache_size / 4, LOG_BYTES_MIN), LOG_BYTES_MAX)
+                       : LOG_BYTES_MAX);
+    store->control->durable_seq = store->geometry.stored ? 0 : NEVER;
+    store->control->segments_most = NEVER;
     store->control->keep_going = options->keep_going;
+    return DSM_OK;
+}
+
+int store_open_segments(struct store *store)
+{
+    int fd = files_open(store->control->segments_path, FILES_READ);
+    if (fd < 0)
+        return fail(DSM_EIO,
+                    "cannot open %s: %s. Leave a heap's files alone while a job uses them.",
+                    store->control->segments_path, strerror(-fd));
+    store->segments_fd = fd;
+    store->segment_buffer = allocate(SEGMENT_BYTES);
     return DSM_OK;
 }
 
@@ -145,6 +179,8 @@ int store_attach(struct store *store, int fd, int wake_fd)
     *store = (struct store){.fd = fd, .wake_fd = wake_fd};
     file_read(store, &store->geometry, offsetof(struct control, geometry), sizeof store->geometry);
     int result = map(store);
+    if (result == DSM_OK && store->geometry.stored)
+        result = store_open_segments(store);
     if (result != DSM_OK)
         store_close(store);
     return result;
@@ -152,6 +188,9 @@ int store_attach(struct store *store, int fd, int wake_fd)
 
 void store_close(struct store *store)
 {
+    if (store->segment_buffer)
+        files_close(store->segments_fd);
+    free(store->segment_buffer);
     if (store->control)
         munmap(store->control, store->mapped_bytes);
     if (store->fd >= 0)
@@ -237,6 +276,7 @@ void store_ring_all(const struct store *store)
     bell_wake_surely(&control->log_bell);
     bell_wake_surely(&control->token_bell);
     bell_wake_surely(&control->sync_bell);
+    bell_wake_surely(&control->durable_bell);
     for (uint32_t i = 0; i < store->geometry.slots; i++)
         bell_wake_surely(&control->slots[i].bell);
 }

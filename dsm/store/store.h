@@ -1,7 +1,7 @@
 /* A node's memory: one sparse file that the node and its ranks map.
  *
- *   control | directory | service area | page records | log | home pages | for each slot: view,
- *   recalled pages, mailbox
+ *   control | service area | page records | log | segment records | directory | kept area |
+ *   home pages | for each slot: view, recalled pages, mailbox
  *
  * The directory is the same on every node, since only commits write it. It has no history: a
  * reader sees the newest state. The parts for the slots are not mapped here but read and written
@@ -19,6 +19,7 @@ enum {
      * a part for each partition. */
     SERVICE_FIXED_BYTES = 32 << 20,
     SERVICE_PARTITION_BYTES = 256,
+    KEPT_AREA_RANGES = 2, /* the kept area's size, in multiples of the heap's range */
     LOCK_TABLE_ENTRIES = 1 << 17,
 };
 
@@ -41,12 +42,15 @@ struct lock_wait {
     uint32_t owner_died;
 };
 
+/* A stored heap keeps it by offset, so its layout is part of the format. */
 struct directory {
     uint64_t locks_held;
     struct lock_wait waits[JOB_RANKS_MAX];
     struct held_lock locks[LOCK_TABLE_ENTRIES];
     uint16_t homes[];
 };
+
+_Static_assert(offsetof(struct directory, homes) == 2228232, "a change needs a new format version");
 
 /* Every node knows every page's version; only the home has undo records. */
 struct page_record {
@@ -74,7 +78,15 @@ struct store {
     uint32_t *free_chunks;
     uint8_t *log;
     uint8_t *home_pages; /* at their heap offsets */
+    size_t directory_bytes;
     size_t mapped_bytes;
+    /* Only with a stored heap; see segments.h. */
+    uint8_t *kept_area; /* the service's own, and stored with the heap */
+    struct segment *segments;
+    uint32_t *segment_lists;
+    uint64_t segment_count;
+    uint8_t *segment_buffer; /* private */
+    int segments_fd;
     int fd;
     /* In the node: whether a device reads these home pages, which must then keep their memory. */
     bool (*is_pinned)(void *context, uint64_t offset, uint64_t size);
@@ -82,11 +94,13 @@ struct store {
     int wake_fd; /* an eventfd that the node watches */
 };
 
-/* Failures go through fail(). */
+/* Failures go through fail(). A stored heap's range follows from `heap_size` alone. */
 int store_create(struct store *store, const struct options *options, uint32_t node, uint32_t nodes,
                  uint32_t ranks, const uint16_t *rank_node);
 /* Takes over both descriptors, also when it fails. */
 int store_attach(struct store *store, int fd, int wake_fd);
+/* Opens the file that control->segments_path names. */
+int store_open_segments(struct store *store);
 void store_close(struct store *store);
 
 /* Places in the file. */

@@ -10,7 +10,7 @@ static void unpack_if_few(struct backpacks *backpacks, struct header *header)
     if (backpack->count > room)
         return;
     for (uint64_t i = 0; i < backpack_capacity(backpack); i++)
-        if (backpack->slots[i] > BACKPACK_REMOVED)
+        if (*backpack_slot(backpacks, backpack, i) > BACKPACK_REMOVED)
             backlink_add(backpacks, header, backpack->slots[i]);
     backpack_free(backpacks, &header->backpack);
 }
@@ -35,7 +35,7 @@ uint64_t backlink_next_packed(const struct backpacks *backpacks, const struct he
         uint32_t at = cursor->next++;
         uint64_t field = at < INLINE_BACKLINKS || !backpack
                              ? inline_backlink(header, at)
-                             : backpack->slots[at - INLINE_BACKLINKS];
+                             : *backpack_slot(backpacks, backpack, at - INLINE_BACKLINKS);
         if (field > BACKPACK_REMOVED)
             return field;
     }

@@ -16,9 +16,18 @@ bool backpacks_open(struct backpacks *backpacks, uint64_t heap_range)
     return backpacks->arena != NULL;
 }
 
+void backpacks_open_paged(struct backpacks *backpacks, uint8_t *arena, uint64_t size,
+                          struct backpack_paging paging)
+{
+    *backpacks = (struct backpacks){
+        .paging = paging, .arena_bytes = min_u64(size, ARENA_BYTES_MAX), .units_used = 1};
+    backpacks->arena = arena;
+}
+
 void backpacks_close(struct backpacks *backpacks)
 {
-    sparse_release(backpacks->arena, backpacks->arena_bytes);
+    if (!backpacks->paging.reach)
+        sparse_release(backpacks->arena, backpacks->arena_bytes);
     for (size_t i = 0; i < BACKPACK_SIZES; i++)
         array_free(&backpacks->spare[i]);
 }
@@ -30,7 +39,8 @@ static uint32_t new_table(struct backpacks *backpacks, uint32_t order)
     if (backpacks->spare[order].count > 0) {
         id = array_pop(&backpacks->spare[order]);
         if (bytes < PAGED_BYTES)
-            memset(backpack_at(backpacks, (uint32_t)id), 0, bytes);
+            memset(backpacks_reach(backpacks, backpack_at(backpacks, (uint32_t)id), bytes), 0,
+                   bytes);
     } else {
         id = round_up(backpacks->units_used, bytes < PAGED_BYTES ? 1 : PAGED_BYTES / BACKPACK_UNIT);
         backpacks->units_used = id + bytes / BACKPACK_UNIT;
@@ -51,7 +61,9 @@ void backpack_free(struct backpacks *backpacks, uint32_t *id)
     struct backpack *backpack = backpack_at(backpacks, *id);
     uint64_t bytes = (uint64_t)BACKPACK_UNIT << backpack->order;
     *array_push(&backpacks->spare[backpack->order]) = *id;
-    if (bytes >= PAGED_BYTES)
+    if (bytes >= PAGED_BYTES && backpacks->paging.clear)
+        backpacks->paging.clear(backpacks->paging.context, backpack, bytes);
+    else if (bytes >= PAGED_BYTES)
         sparse_clear(backpack, bytes);
     backpacks->bytes -= bytes;
     *id = 0;
@@ -64,7 +76,7 @@ static uint64_t *probe(struct backpacks *backpacks, struct backpack *backpack, u
     uint64_t capacity = backpack_capacity(backpack);
     uint64_t at = (uint64_t)(((unsigned __int128)hash_u64(field) * capacity) >> 64);
     for (;; at = at + 1 == capacity ? 0 : at + 1) {
-        uint64_t held = backpack->slots[at];
+        uint64_t held = *backpack_slot(backpacks, backpack, at);
         backpacks->probes++;
         if (to_add ? held <= BACKPACK_REMOVED : held == field || held == BACKPACK_EMPTY)
             return &backpack->slots[at];
@@ -87,7 +99,7 @@ static void resize(struct backpacks *backpacks, uint32_t *id)
     uint32_t new_id =
         new_table(backpacks, (uint32_t)__builtin_ctzll(max_u64(bytes / BACKPACK_UNIT, 1)));
     for (uint64_t i = 0; i < backpack_capacity(old); i++)
-        if (old->slots[i] > BACKPACK_REMOVED)
+        if (*backpack_slot(backpacks, old, i) > BACKPACK_REMOVED)
             insert(backpacks, backpack_at(backpacks, new_id), old->slots[i]);
     backpack_free(backpacks, id);
     *id = new_id;

@@ -17,7 +17,15 @@ struct backpack {
     uint64_t slots[];
 };
 
+/* For an arena that is not all in memory: brings bytes in, and makes whole pages zero. */
+struct backpack_paging {
+    void *context;
+    void (*reach)(void *context, const void *start, size_t size);
+    void (*clear)(void *context, void *start, size_t size);
+};
+
 struct backpacks {
+    struct backpack_paging paging; /* zero if the arena is its own */
     uint8_t *arena;
     uint64_t arena_bytes;
     uint64_t units_used;
@@ -29,11 +37,28 @@ struct backpacks {
 
 /* Fails through fail(). */
 bool backpacks_open(struct backpacks *backpacks, uint64_t heap_range);
+void backpacks_open_paged(struct backpacks *backpacks, uint8_t *arena, uint64_t size,
+                          struct backpack_paging paging);
 void backpacks_close(struct backpacks *backpacks);
+
+static inline void *backpacks_reach(const struct backpacks *backpacks, const void *start,
+                                    size_t size)
+{
+    if (unlikely(backpacks->paging.reach))
+        backpacks->paging.reach(backpacks->paging.context, start, size);
+    return (void *)start;
+}
 
 static inline struct backpack *backpack_at(const struct backpacks *backpacks, uint32_t id)
 {
-    return (struct backpack *)(backpacks->arena + (uint64_t)id * BACKPACK_UNIT);
+    return backpacks_reach(backpacks, backpacks->arena + (uint64_t)id * BACKPACK_UNIT,
+                           sizeof(struct backpack));
+}
+
+static inline uint64_t *backpack_slot(const struct backpacks *backpacks,
+                                      const struct backpack *backpack, uint64_t index)
+{
+    return backpacks_reach(backpacks, &backpack->slots[index], WORD);
 }
 
 static inline uint64_t backpack_capacity(const struct backpack *backpack)

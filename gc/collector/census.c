@@ -1,6 +1,7 @@
 #include "gc/collector/census.h"
 
 #include "gc/heap/census.h"
+#include "gc/stored/stored.h"
 
 enum { RECORDS_A_STEP = 4096, PLACES_A_STEP = 16384 };
 
@@ -11,7 +12,7 @@ static void ask_for_roots(struct collector *collector)
     collector->census.roots_ticket = ~collector->log.progress.seq;
     collector->census.roots_slot = 0;
     collector->census.next = 0;
-    for (uint32_t i = 0; i < node->store.geometry.slots - OBSERVERS_MAX; i++) {
+    for (uint32_t i = 0; i < rank_slots(&node->store.geometry); i++) {
         if (atomic_load(&node->control->slots[i].state) != SLOT_JOINED)
             continue;
         atomic_store(&node->control->slots[i].roots.asked, collector->census.roots_ticket);
@@ -55,18 +56,21 @@ static uint64_t next_place(const struct collector *collector, uint64_t offset)
 static size_t list_some(struct collector *collector, struct link_op *records)
 {
     size_t count = 0;
-    for (int places = 0; count + 2 <= RECORDS_A_STEP && places < PLACES_A_STEP &&
-                         collector->census.next < collector->census.until;
+    for (int places = 0;
+         count + 2 <= RECORDS_A_STEP && places < PLACES_A_STEP &&
+         !stored_is_tired(collector->stored) && collector->census.next < collector->census.until;
          places++) {
         uint64_t object = collector->census.next;
-        const struct header *header = header_of(collector, object);
+        bool exists = living_mark(collector, object);
+        const struct header *header = exists ? header_of(collector, object) : NULL;
         struct backlink_cursor *cursor = &collector->census.cursor;
-        uint64_t field =
-            collector->census.in_object ? backlink_next(&collector->backpacks, header, cursor) : 0;
+        uint64_t field = exists && collector->census.in_object
+                             ? backlink_next(&collector->backpacks, header, cursor)
+                             : 0;
         if (field) {
             records[count++] =
                 link_op(cursor_was_inline(cursor) ? CENSUS_INLINE : CENSUS_BACKPACK, object, field);
-        } else if (!collector->census.in_object && living_mark(collector, object)) {
+        } else if (exists && !collector->census.in_object) {
             records[count++] = link_op(CENSUS_OBJECT, object, header->shape);
             if (header->link_high & HEADER_SUSPECT)
                 records[count++] = link_op(CENSUS_TOUCHED, object, header->touched);
@@ -128,7 +132,7 @@ static bool list_roots(struct collector *collector)
 {
     const struct store *store = collector->heap.store;
     uint32_t *slot = &collector->census.roots_slot;
-    for (; *slot < store->geometry.slots - OBSERVERS_MAX; ++*slot, collector->census.next = 0) {
+    for (; *slot < rank_slots(&store->geometry); ++*slot, collector->census.next = 0) {
         struct root_report *report = &store->control->slots[*slot].roots;
         if (atomic_load(&report->asked) != collector->census.roots_ticket)
             continue;

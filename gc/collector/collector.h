@@ -25,22 +25,32 @@ enum collector_counter {
     COUNT_COUNT_NS,
     COUNT_TRACE_NS,
     COUNT_STEP_NS_MAX,
+    COUNT_FREED_BY_PARTITION,
+    COUNT_FREED_BY_MARKING,
+    COUNT_PARTITION_TRACES,
+    COUNT_MARKINGS,
+    COUNT_DEFERRED,
+    COUNT_MERGES,
     COLLECTOR_COUNTERS_END
 };
 _Static_assert((int)COLLECTOR_COUNTERS_END < (int)NODE_COUNTERS_MAX, "the node has room for them");
 
 enum collector_message {
-    GC_WANT,    /* to the leader: the last round seen, then tickets by level */
-    GC_BEGIN,   /* the round, its level, the receiver's tickets, whether it is hurried */
-    GC_HURRY,   /* someone waits for this round to end */
-    GC_ROOTS,   /* objects homed at the receiver */
-    GC_HORIZON, /* the sender's; no more roots follow */
-    GC_DROP,    /* pairs of object and field: the field's holder is garbage */
-    GC_QUERY,   /* the same pairs: is the field's holder live? */
-    GC_LIVE,    /* the same pairs, for which the answer is yes */
-    GC_PROBE,   /* report when idle */
-    GC_CONDEMN, /* the same, after giving up on what still waits for an answer */
-    GC_IDLE,    /* to the leader: items sent, items received, objects waiting */
+    GC_WANT,      /* to the leader: the last round seen, then tickets by level */
+    GC_BEGIN,     /* the round, its level, the receiver's tickets, whether it is hurried */
+    GC_HURRY,     /* someone waits for this round to end */
+    GC_ROOTS,     /* objects homed at the receiver */
+    GC_HORIZON,   /* the sender's; no more roots follow */
+    GC_DROP,      /* pairs of object and field: the field's holder is garbage */
+    GC_QUERY,     /* the same pairs: is the field's holder live? */
+    GC_LIVE,      /* the same pairs, for which the answer is yes */
+    GC_SHADE,     /* pairs whose object a marked one refers to */
+    GC_PROBE,     /* report when idle */
+    GC_CONDEMN,   /* the same, after giving up on what still waits for an answer */
+    GC_IDLE,      /* to the leader: a struct idle_report */
+    GC_MARK_ANEW, /* to the leader's own node: commit a marking's beginning, and report */
+    GC_MARK,      /* go on with the marking, and report when idle */
+    GC_REAP,      /* the same, for dooming what it did not reach */
     GC_SWEEP,
     GC_SWEPT,
     GC_END,
@@ -52,6 +62,14 @@ enum collector_message {
     GC_MESSAGES
 };
 enum { LEADER = 0 };
+
+struct idle_report {
+    uint64_t sent; /* items */
+    uint64_t received;
+    uint64_t waiting; /* objects */
+    uint64_t wants_marking;
+    uint64_t grey_blocks;
+};
 
 /* The marking table has an entry for each place where a header can start. */
 enum mark_state {
@@ -108,7 +126,7 @@ struct dependant {
 
 struct outbox {
     u64_array roots;
-    u64_array words[GC_LIVE - GC_DROP + 1];
+    u64_array words[GC_SHADE - GC_DROP + 1];
 };
 
 struct collector {
@@ -127,6 +145,7 @@ struct collector {
     struct {
         enum round_phase phase;
         uint64_t number;
+        uint64_t epoch; /* counts this node's rounds, those of earlier jobs on a stored heap too */
         enum collection_level level;
         uint64_t tickets[COLLECTION_LEVELS];
         uint64_t horizon;
@@ -213,7 +232,12 @@ struct collector {
     } census;
 
     struct leader *leader; /* on that node */
+    struct stored *stored; /* for a stored heap */
 };
+
+/* See gc/stored/stored.h. The second also brings the object's backlinks up to date. */
+void stored_reach(struct stored *stored, const void *start, size_t size);
+void stored_reach_header(struct stored *stored, uint64_t object);
 
 static inline uint64_t *counter_of(const struct collector *collector,
                                    enum collector_counter counter)
@@ -227,14 +251,25 @@ static inline void collector_tell(const struct collector *collector, uint32_t pe
     node_tell(collector->node, peer, MESSAGE_SERVICE, kind, words, count * WORD);
 }
 
-static inline struct header *header_of(const struct collector *collector, uint64_t object)
+/* It may not be in memory. */
+static inline struct header *header_address(const struct collector *collector, uint64_t object)
 {
     return (struct header *)(collector->objects + object);
 }
 
+static inline struct header *header_of(const struct collector *collector, uint64_t object)
+{
+    if (unlikely(collector->stored))
+        stored_reach_header(collector->stored, object);
+    return header_address(collector, object);
+}
+
 static inline mark_t *mark_of(const struct collector *collector, uint64_t object)
 {
-    return &collector->marks[object / SLOT_BYTES_MIN];
+    mark_t *mark = &collector->marks[object / SLOT_BYTES_MIN];
+    if (unlikely(collector->stored))
+        stored_reach(collector->stored, mark, sizeof *mark);
+    return mark;
 }
 
 static inline mark_t make_mark(uint64_t object, enum mark_state state, uint64_t value)
@@ -271,7 +306,7 @@ static inline mark_t *living_mark(const struct collector *collector, uint64_t ob
 /* Never 0, which is the value of an object that no trace has seen. */
 static inline uint32_t live_value(const struct collector *collector)
 {
-    return (uint32_t)(collector->round.number % (MARK_VALUE_MAX / 2) + 1) * 2;
+    return (uint32_t)(collector->round.epoch % (MARK_VALUE_MAX / 2) + 1) * 2;
 }
 
 static inline bool is_root(const struct collector *collector, mark_t mark)

@@ -1,7 +1,11 @@
 #include "gc/collector/count.h"
 
+#include "dsm/store/pages.h"
 #include "gc/collector/global.h"
 #include "gc/heap/types.h"
+#include "gc/stored/deltas.h"
+#include "gc/stored/journal.h"
+#include "gc/stored/marking.h"
 
 enum { PREFETCH_OBJECTS = 8 };
 
@@ -15,7 +19,7 @@ static inline bool needs_no_trace(const struct collector *collector, const struc
            !is_too_recent(collector, header);
 }
 
-static inline void drop_link(struct collector *collector, uint64_t object, uint64_t field)
+inline void count_apply_drop(struct collector *collector, uint64_t object, uint64_t field)
 {
     const mark_t *mark = living_mark(collector, object);
     if (!mark)
@@ -26,12 +30,37 @@ static inline void drop_link(struct collector *collector, uint64_t object, uint6
         *array_push(&collector->suspects.uncounted) = object;
 }
 
-void count_drop_link(struct collector *collector, uint64_t object, uint64_t field)
+/* Returns whether the link needs nothing more now. */
+static bool drop_later(struct stored *stored, uint64_t object, uint64_t field)
 {
-    drop_link(collector, object, field);
+    /* It will be doomed too, so it is not worth reading or writing. */
+    if (stored->marking.leg == LEG_REAPING && marking_is_white(stored, object))
+        return true;
+    bool is_cold = stored_is_cold(stored, object);
+    if (!is_cold && !living_mark(stored->collector, object))
+        return true;
+    journal_add(stored, LINK_DROP, object, field);
+    return is_cold && deltas_defer(stored, link_op(LINK_DROP, object, field), 0);
 }
 
-static inline bool postpone(struct collector *collector, uint64_t object, mark_t mark)
+inline void count_drop_link(struct collector *collector, uint64_t object, uint64_t field)
+{
+    if (likely(!collector->stored) || !drop_later(collector->stored, object, field))
+        count_apply_drop(collector, object, field);
+}
+
+void count_spare_root(struct collector *collector, uint64_t object)
+{
+    if (!living_mark(collector, object) ||
+        !make_old_suspect(collector, header_of(collector, object)))
+        return;
+    *array_push(&collector->suspects.spared) = object;
+    /* The suspect that it stands for may be another node's, and cleared in its checkpoint. */
+    if (collector->stored && !collector->stored->replaying)
+        journal_add(collector->stored, LINK_SUSPECT, object, 0);
+}
+
+inline bool count_postpone(struct collector *collector, uint64_t object, mark_t mark)
 {
     struct header *header = header_of(collector, object);
     if (is_too_recent(collector, header)) {
@@ -45,11 +74,6 @@ static inline bool postpone(struct collector *collector, uint64_t object, mark_t
     return true;
 }
 
-bool count_postpone(struct collector *collector, uint64_t object, mark_t mark)
-{
-    return postpone(collector, object, mark);
-}
-
 int count_step(struct collector *collector, int budget)
 {
     u64_array *uncounted = &collector->suspects.uncounted;
@@ -57,10 +81,10 @@ int count_step(struct collector *collector, int budget)
         uint64_t object = array_pop(uncounted);
         if (uncounted->count > PREFETCH_OBJECTS)
             __builtin_prefetch(
-                header_of(collector, uncounted->items[uncounted->count - PREFETCH_OBJECTS]));
+                header_address(collector, uncounted->items[uncounted->count - PREFETCH_OBJECTS]));
         const mark_t *mark = living_mark(collector, object);
         if (!mark || !(header_of(collector, object)->link_high & HEADER_SUSPECT) ||
-            postpone(collector, object, *mark))
+            count_postpone(collector, object, *mark))
             continue;
         if (has_backlinks(header_of(collector, object)))
             *array_push(&collector->suspects.untraced) = object;
@@ -91,7 +115,7 @@ static inline void drop_field(void *context, uint64_t at)
         return;
     uint32_t home = home_of(store, target.object);
     if (home == collector->node->self)
-        drop_link(collector, target.object, field);
+        count_drop_link(collector, target.object, field);
     else if (home != NO_HOME)
         global_post(collector, home, GC_DROP, (struct link_pair){target.object, field});
 }
@@ -101,12 +125,14 @@ static inline int drop_fields(struct collector *collector, uint64_t object, uint
 {
     uint64_t shape = header_of(collector, object)->shape;
     struct burial burial = {collector, object + HEADER_BYTES, 0};
+    if (unlikely(collector->stored))
+        stored_reach(collector->stored, collector->objects + burial.start + from, to - from);
     type_each_reference(type_at(&collector->heap, shape_type(shape)), shape_count(shape), from, to,
                         drop_field, &burial);
     return burial.work / 2 + 1;
 }
 
-static inline void lay_to_rest(struct collector *collector, uint64_t object, uint32_t slot)
+inline void count_lay_to_rest(struct collector *collector, uint64_t object, uint32_t slot)
 {
     uint64_t block = object >> PARTITION_SHIFT;
     struct header *header = header_of(collector, object);
@@ -119,6 +145,8 @@ static inline void lay_to_rest(struct collector *collector, uint64_t object, uin
         *array_push(&collector->dead.blocks) = block;
     slots->words[SLOT_WORDS - 1] = 1;
     set_slot_bit(slots, slot);
+    if (unlikely(collector->stored) && !collector->stored->replaying)
+        journal_add_death(collector->stored, block, slot);
 }
 
 /* A page at a time, leaving out those that were never written. */
@@ -132,12 +160,12 @@ static int bury_large(struct collector *collector, int budget)
     uint64_t *scanned = &collector->dead.large_scanned;
     for (; budget > 0 && *scanned < bytes; budget--) {
         uint64_t until = round_up(start + *scanned + 1, store->page_bytes) - start;
-        if (load_relaxed(&store->pages[(start + *scanned) >> store->geometry.page_shift].version))
+        if (!page_is_blank(store, (start + *scanned) >> store->geometry.page_shift))
             budget -= drop_fields(collector, object, *scanned, until);
         *scanned = until;
     }
     if (*scanned >= bytes) {
-        lay_to_rest(collector, object, 0);
+        count_lay_to_rest(collector, object, 0);
         collector->dead.large = *scanned = 0;
     }
     return budget;
@@ -160,7 +188,7 @@ int bury_step(struct collector *collector, int budget)
         budget -= block->kind == BLOCK_PLAIN
                       ? 1
                       : drop_fields(collector, object, 0, sizes->slot_bytes - HEADER_BYTES);
-        lay_to_rest(collector, object, slot_at(sizes, object));
+        count_lay_to_rest(collector, object, slot_at(sizes, object));
     }
     return budget;
 }

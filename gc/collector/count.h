@@ -27,6 +27,12 @@ static inline void doom(struct collector *collector, uint64_t object, enum colle
 
 /* The holder of the field is garbage. */
 void count_drop_link(struct collector *collector, uint64_t object, uint64_t field);
+/* The same once it has been journaled, and the object is wanted in memory. */
+void count_apply_drop(struct collector *collector, uint64_t object, uint64_t field);
+/* Nothing is left of the object but its slot, which the sweep will free. */
+void count_lay_to_rest(struct collector *collector, uint64_t object, uint32_t slot);
+/* A root that a verdict rests on becomes a suspect, since nothing else would notice it go. */
+void count_spare_root(struct collector *collector, uint64_t object);
 /* If a root or the horizon protects the suspect, keeps it for the next round and returns true. */
 bool count_postpone(struct collector *collector, uint64_t object, mark_t mark);
 

@@ -2,6 +2,8 @@
 
 #include "gc/collector/count.h"
 #include "gc/collector/trace.h"
+#include "gc/stored/journal.h"
+#include "gc/stored/marking.h"
 
 uint32_t global_new_group(struct collector *collector)
 {
@@ -40,7 +42,7 @@ void global_flush(struct collector *collector)
 {
     for (uint32_t peer = 0; collector->global.outboxes_filled && peer < collector->node->nodes;
          peer++) {
-        for (enum collector_message kind = GC_DROP; kind <= GC_LIVE; kind++) {
+        for (enum collector_message kind = GC_DROP; kind <= GC_SHADE; kind++) {
             u64_array *words = &collector->global.outboxes[peer].words[kind - GC_DROP];
             if (words->count > 0)
                 collector_tell(collector, peer, kind, words->items, words->count);
@@ -48,6 +50,15 @@ void global_flush(struct collector *collector)
         }
     }
     collector->global.outboxes_filled = false;
+}
+
+/* The sender's checkpoint may have the holder as black, so this must outlast a crash. */
+static void shade_for_peer(struct stored *stored, uint64_t object)
+{
+    if (!stored || !stored->marking.active || !marking_is_white(stored, object))
+        return;
+    marking_shade(stored, object);
+    journal_add(stored, LINK_SHADE, object, 0);
 }
 
 bool global_receive(struct collector *collector, uint32_t peer, enum collector_message kind,
@@ -62,8 +73,10 @@ bool global_receive(struct collector *collector, uint32_t peer, enum collector_m
             count_drop_link(collector, link.object, link.field);
         else if (kind == GC_QUERY)
             *array_push(&collector->global.queries) = (struct query){link, peer};
-        else
+        else if (kind == GC_LIVE)
             *array_push(&collector->global.found_live) = link.object;
+        else
+            shade_for_peer(collector->stored, link.object);
     }
     collector->round.received += count / 2;
     return count % 2 == 0;

@@ -14,7 +14,7 @@ uint32_t global_new_group(struct collector *collector);
 /* `object`, on `node`, is live if `holder`, which waits, turns out to be. */
 void global_depend(struct collector *collector, uint64_t holder, uint32_t node, uint64_t object);
 
-/* Queues one item of GC_DROP, GC_QUERY or GC_LIVE. */
+/* Queues one item of GC_DROP, GC_QUERY, GC_LIVE or GC_SHADE. */
 void global_post(struct collector *collector, uint32_t peer, enum collector_message kind,
                  struct link_pair link);
 void global_flush(struct collector *collector);

@@ -1,5 +1,7 @@
 #include "gc/collector/leader.h"
 
+#include "gc/stored/marking.h"
+
 #include <string.h>
 
 enum leader_phase { LEADER_IDLE, LEADER_SEARCHING, LEADER_SWEEPING, LEADER_IN_CENSUS };
@@ -9,11 +11,8 @@ struct follower {
     bool wants_census;
 };
 
-struct wave {
-    uint64_t sent;
-    uint64_t received;
-    uint64_t waiting;
-};
+/* The parts of a search, each of which goes on until every node is idle. */
+enum search_part { PART_TRACING, PART_ANNOUNCING, PART_MARKING, PART_REAPING };
 
 struct leader {
     enum leader_phase phase;
@@ -23,9 +22,10 @@ struct leader {
     bool hurried;         /* the nodes know that of this one */
     bool census_was_last; /* so that neither starves the other */
     enum collection_level level;
+    enum search_part part;
     uint32_t answers_due;
-    struct wave wave;
-    struct wave last_wave;
+    struct idle_report wave;
+    struct idle_report last_wave;
     struct follower followers[];
 };
 
@@ -52,10 +52,11 @@ static void begin_round(struct collector *collector)
         collector_tell(collector, peer, GC_BEGIN, words, COUNT_OF(words));
     }
     leader->phase = LEADER_SEARCHING;
+    leader->part = PART_TRACING;
     leader->answers_due = collector->node->nodes;
     leader->wanted = leader->census_was_last = false;
     leader->level = COLLECT_ROUTINE;
-    leader->wave = leader->last_wave = (struct wave){0};
+    leader->wave = leader->last_wave = (struct idle_report){0};
     ++*counter_of(collector, COUNT_ROUNDS);
 }
 
@@ -95,17 +96,59 @@ static void note_wish(struct leader *leader, uint32_t peer, const uint64_t *word
     }
 }
 
+static void start_part(struct collector *collector, enum search_part part,
+                       enum collector_message kind)
+{
+    collector->leader->part = part;
+    tell_all(collector, kind);
+}
+
+static void end_part(struct collector *collector, const struct idle_report *wave)
+{
+    struct leader *leader = collector->leader;
+    const struct stored *stored = leader->part == PART_TRACING ? collector->stored : NULL;
+    if (stored && marking_is_due(stored, collector->round.level, wave->wants_marking)) {
+        leader->part = PART_ANNOUNCING;
+        leader->answers_due = 1;
+        collector_tell(collector, LEADER, GC_MARK_ANEW, NULL, 0);
+    } else if (stored && stored->marking.active) {
+        start_part(collector, PART_MARKING, GC_MARK);
+    } else if (leader->part == PART_MARKING && wave->grey_blocks == 0) {
+        start_part(collector, PART_REAPING, GC_REAP);
+    } else {
+        leader->phase = LEADER_SWEEPING;
+        tell_all(collector, GC_SWEEP);
+    }
+}
+
 static void end_wave(struct collector *collector)
 {
     struct leader *leader = collector->leader;
-    struct wave wave = leader->wave;
+    struct idle_report wave = leader->wave;
     bool quiet = wave.sent == wave.received && wave.sent == leader->last_wave.sent &&
                  wave.received == leader->last_wave.received;
     leader->last_wave = wave;
-    leader->wave = (struct wave){0};
+    leader->wave = (struct idle_report){0};
     if (quiet && wave.waiting == 0)
-        leader->phase = LEADER_SWEEPING;
-    tell_all(collector, !quiet ? GC_PROBE : wave.waiting > 0 ? GC_CONDEMN : GC_SWEEP);
+        end_part(collector, &wave);
+    else
+        tell_all(collector, quiet ? GC_CONDEMN : GC_PROBE);
+}
+
+static void note_idle(struct collector *collector, const struct idle_report *report)
+{
+    struct leader *leader = collector->leader;
+    if (leader->part == PART_ANNOUNCING) {
+        start_part(collector, PART_MARKING, GC_MARK);
+        return;
+    }
+    leader->wave.sent += report->sent;
+    leader->wave.received += report->received;
+    leader->wave.waiting += report->waiting;
+    leader->wave.wants_marking += report->wants_marking;
+    leader->wave.grey_blocks += report->grey_blocks;
+    if (--leader->answers_due == 0)
+        end_wave(collector);
 }
 
 bool leader_receive(struct collector *collector, uint32_t peer, enum collector_message kind,
@@ -116,12 +159,9 @@ bool leader_receive(struct collector *collector, uint32_t peer, enum collector_m
         return false;
     if (kind == GC_WANT && count == 1 + COLLECTION_LEVELS) {
         note_wish(leader, peer, words);
-    } else if (kind == GC_IDLE && count == 3 && leader->phase == LEADER_SEARCHING) {
-        leader->wave.sent += words[0];
-        leader->wave.received += words[1];
-        leader->wave.waiting += words[2];
-        if (--leader->answers_due == 0)
-            end_wave(collector);
+    } else if (kind == GC_IDLE && count * WORD == sizeof(struct idle_report) &&
+               leader->phase == LEADER_SEARCHING) {
+        note_idle(collector, (const struct idle_report *)words);
     } else if (kind == GC_SWEPT && leader->phase == LEADER_SWEEPING) {
         if (--leader->answers_due == 0) {
             tell_all(collector, GC_END);

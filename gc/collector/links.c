@@ -1,17 +1,31 @@
 #include "gc/collector/links.h"
 
 #include "gc/collector/census.h"
+#include "gc/stored/deltas.h"
+#include "gc/stored/journal.h"
+#include "gc/stored/marking.h"
 
 enum { BUDGET = 128, OP_COST = 1, PREFETCH_OPS = 8 };
 
-static inline void touch(struct collector *collector, uint64_t object)
+static inline void touch(struct collector *collector, uint64_t object, uint32_t seq,
+                         u64_array *suspects)
 {
     struct header *header = header_of(collector, object);
-    header->touched = (uint32_t)collector->log.progress.seq + 1;
+    header->touched = seq;
     if (header->link_high & HEADER_SUSPECT)
         return;
     header->link_high |= HEADER_SUSPECT;
-    *array_push(&collector->suspects.recent) = object;
+    *array_push(suspects) = object;
+}
+
+static inline uint32_t commit_being_read(const struct collector *collector)
+{
+    return (uint32_t)collector->log.progress.seq + 1;
+}
+
+static inline bool is_marking(const struct collector *collector)
+{
+    return unlikely(collector->stored) && collector->stored->marking.active;
 }
 
 static bool is_allocated(const struct collector *collector, uint64_t object)
@@ -29,38 +43,62 @@ static int add_objects(struct collector *collector, const struct link_op *op)
         count > SLOTS_MAX || !is_allocated(collector, op->object) ||
         (count > 1 && stride != heap_locate(&collector->heap, op->object).end - op->object))
         return 0;
+    /* What waits for a slot's earlier object must not reach the new one. */
+    if (unlikely(collector->stored))
+        deltas_merge(collector->stored, (uint64_t)op->object >> PARTITION_SHIFT);
     for (uint64_t i = 0, object = op->object; i < count; i++, object += stride) {
         if (unlikely(*mark_of(collector, object)))
             continue;
         *mark_of(collector, object) = make_mark(object, MARK_IDLE, 0);
-        touch(collector, object);
+        touch(collector, object, commit_being_read(collector), &collector->suspects.recent);
+        if (is_marking(collector))
+            marking_blacken(collector->stored, object);
     }
     collector->suspects.changed = true;
     return (int)count;
 }
 
 /* A link to an object that is gone comes from a program that hid an address from the collector. */
-static inline int apply(struct collector *collector, const struct link_op *op)
+inline void links_apply_now(struct collector *collector, struct link_op op, uint32_t seq,
+                            u64_array *suspects)
+{
+    if (unlikely(!living_mark(collector, op.object)))
+        return;
+    struct header *header = header_of(collector, op.object);
+    if (op.kind == LINK_ADD) {
+        backlink_add(&collector->backpacks, header, op.detail);
+    } else {
+        backlink_remove(&collector->backpacks, header, op.detail);
+        touch(collector, op.object, seq, suspects);
+    }
+}
+
+static inline int apply_link(struct collector *collector, const struct link_op *op)
+{
+    collector->suspects.changed |= op->kind == LINK_CUT;
+    if (is_marking(collector))
+        marking_shade(collector->stored, op->object);
+    if (likely(!collector->stored) ||
+        !deltas_defer(collector->stored, *op, commit_being_read(collector)))
+        links_apply_now(collector, *op, commit_being_read(collector), &collector->suspects.recent);
+    return OP_COST;
+}
+
+inline int links_apply(struct collector *collector, const struct link_op *op)
 {
     uint64_t range = collector->node->store.geometry.range;
     if (unlikely(op->object >= range))
         return OP_COST;
     if (op->kind == LINK_NEW)
         return add_objects(collector, op);
-    if (unlikely(op->kind == LINK_CENSUS)) {
+    if (likely(op->kind <= LINK_CUT))
+        return op->detail < range ? apply_link(collector, op) : OP_COST;
+    if (op->kind == LINK_CENSUS) {
         census_start_listing(collector, op);
         return BUDGET;
     }
-    if (unlikely(!living_mark(collector, op->object) || op->detail >= range))
-        return OP_COST;
-    struct header *header = header_of(collector, op->object);
-    if (op->kind == LINK_ADD) {
-        backlink_add(&collector->backpacks, header, op->detail);
-    } else {
-        backlink_remove(&collector->backpacks, header, op->detail);
-        touch(collector, op->object);
-        collector->suspects.changed = true;
-    }
+    if (collector->stored)
+        journal_apply(collector->stored, op);
     return OP_COST;
 }
 
@@ -72,14 +110,14 @@ static bool apply_note(struct collector *collector, const struct entry *entry, i
     uint64_t i = collector->log.ops_done;
     for (; i<count && * budget> 0; i++) {
         if (i + PREFETCH_OPS < count)
-            __builtin_prefetch(header_of(collector, ops[i + PREFETCH_OPS].object), 1);
-        *budget -= apply(collector, &ops[i]);
+            __builtin_prefetch(header_address(collector, ops[i + PREFETCH_OPS].object), 1);
+        *budget -= links_apply(collector, &ops[i]);
     }
     collector->log.ops_done = i < count ? i : 0;
     return i == count;
 }
 
-bool links_step(struct collector *collector)
+bool links_step(struct collector *collector, uint64_t until_seq)
 {
     const struct store *store = &collector->node->store;
     struct log_mark head = log_head(store);
@@ -90,8 +128,9 @@ bool links_step(struct collector *collector)
     }
     for (int budget = BUDGET; collector->log.position < head.position; budget--) {
         const struct entry *entry = log_at(store, collector->log.position);
-        if (budget <= 0 || (entry->kind == ENTRY_NOTE && entry->offset == collector->node->self &&
-                            !apply_note(collector, entry, &budget)))
+        if (budget <= 0 || collector->log.progress.seq >= until_seq ||
+            (entry->kind == ENTRY_NOTE && entry->offset == collector->node->self &&
+             !apply_note(collector, entry, &budget)))
             return true;
         collector->log.position = log_after(entry, collector->log.position);
         if (entry->kind == ENTRY_END)

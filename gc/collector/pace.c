@@ -1,8 +1,11 @@
 #include "gc/collector/pace.h"
 
+#include "gc/stored/stored.h"
+
 #include <string.h>
 
 #define HEADROOM_MIN_BYTES (32 * MIB)
+#define CACHED_HEADROOM_MIN_BYTES (8 * MIB)
 #define NEW_SUSPECTS_WAIT_NS (100 * MILLISECOND)
 /* Suspects that only a root or an old transaction spared may become garbage with no commit to show
  * it. They are looked at again ever more rarely, so that an idle job goes quiet. */
@@ -21,6 +24,10 @@ static void set_limits(struct collector *collector, uint64_t surviving_bytes)
     uint64_t heap_size = atomic_load(&collector->node->control->heap_size);
     uint64_t room = heap_size - min_u64(surviving_bytes, heap_size);
     uint64_t headroom = min_u64(max_u64(HEADROOM_MIN_BYTES, surviving_bytes), room / 2);
+    /* Each new object is a suspect until a round, and the lists of those must fit the cache. */
+    if (collector->stored && collector->node->options.cache_size)
+        headroom = min_u64(headroom,
+                           max_u64(collector->node->options.cache_size, CACHED_HEADROOM_MIN_BYTES));
     collector->pace.headroom_bytes = headroom;
     collector->pace.trigger_bytes = surviving_bytes + headroom / 4;
     atomic_store(&collector->heap.local->throttle_bytes, surviving_bytes + headroom);
@@ -28,7 +35,9 @@ static void set_limits(struct collector *collector, uint64_t surviving_bytes)
 
 void pace_open(struct collector *collector)
 {
-    set_limits(collector, 0);
+    set_limits(collector, heap_bytes_in_use(&collector->heap));
+    collector->pace.ended_ns = collector->pace.active_ns =
+        collector->stored ? node_now_ns(collector->node) : 0;
 }
 
 static bool is_in_a_hurry(const struct collector *collector)
@@ -69,6 +78,13 @@ void pace_round_ended(struct collector *collector)
         REST_FACTOR * (*counter_of(collector, COUNT_BUSY_NS) - collector->pace.busy_at_begin_ns);
 }
 
+static bool has_old_suspects(const struct collector *collector)
+{
+    const struct stored *stored = collector->stored;
+    return collector->suspects.recent.count > 0 || collector->suspects.spared.count > 0 ||
+           (stored && (stored->cuts_wait || stored->marking.wanted || stored->marking.active));
+}
+
 static uint64_t next_round_ns(struct collector *collector, uint64_t now_ns)
 {
     uint64_t ended_ns = collector->pace.ended_ns;
@@ -80,7 +96,7 @@ static uint64_t next_round_ns(struct collector *collector, uint64_t now_ns)
             collector->pace.changed_ns = now_ns;
         return max_u64(collector->pace.changed_ns + NEW_SUSPECTS_WAIT_NS, rested_ns);
     }
-    if (collector->suspects.recent.count == 0 && collector->suspects.spared.count == 0)
+    if (!has_old_suspects(collector))
         return NEVER;
     uint64_t quiet_ns = ended_ns - min_u64(ended_ns, collector->pace.active_ns);
     uint64_t wait_ns =
@@ -97,7 +113,8 @@ uint64_t pace_step(struct collector *collector, uint64_t now_ns)
     uint64_t words[1 + COLLECTION_LEVELS] = {collector->round.number};
     for (size_t level = 0; level < COLLECTION_LEVELS; level++)
         words[1 + level] = atomic_load(&collector->heap.local->asked[level]);
-    bool waits = collector->round.phase == ROUND_IDLE && !collector->pace.wanted;
+    bool waits = collector->round.phase == ROUND_IDLE && !collector->pace.wanted &&
+                 node_is_writable(collector->node);
     uint64_t due_ns = waits ? next_round_ns(collector, now_ns) : NEVER;
     if (due_ns > now_ns &&
         memcmp(words + 1, collector->pace.tickets, sizeof collector->pace.tickets) == 0)

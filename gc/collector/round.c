@@ -5,16 +5,21 @@
 #include "gc/collector/pace.h"
 #include "gc/collector/sweep.h"
 #include "gc/collector/trace.h"
+#include "gc/stored/deltas.h"
+#include "gc/stored/journal.h"
+#include "gc/stored/marking.h"
+#include "gc/stored/partition.h"
 
 #include <string.h>
 
-enum { SEARCH_BUDGET = 384, ROOTS_A_STEP = 4096 };
+enum { SEARCH_BUDGET = 384, ROOTS_A_STEP = 4096, BUDGET_FROM_DISK = 32 };
 
 static void begin(struct collector *collector, const uint64_t *words)
 {
     struct node *node = collector->node;
     collector->round.phase = ROUND_GATHERING;
     collector->round.number = words[0];
+    collector->round.epoch++;
     collector->round.level = (enum collection_level)words[1];
     collector->round.hurried = words[2 + COLLECTION_LEVELS];
     memcpy(collector->round.tickets, words + 2, sizeof collector->round.tickets);
@@ -106,13 +111,18 @@ static void start_search(struct collector *collector)
     collector->round.horizons_seen = 0;
     take_suspects(&collector->suspects.uncounted, &collector->suspects.spared);
     take_suspects(&collector->suspects.uncounted, &collector->suspects.recent);
+    if (collector->stored)
+        deltas_choose(collector->stored, collector->round.level != COLLECT_ROUTINE);
     collector->round.phase = ROUND_SEARCHING;
 }
 
 static int mark_roots(struct collector *collector, int budget)
 {
     for (; budget > 0 && collector->round.roots.count > 0; budget--) {
-        mark_t *mark = living_mark(collector, array_pop(&collector->round.roots));
+        uint64_t object = array_pop(&collector->round.roots);
+        mark_t *mark = living_mark(collector, object);
+        if (mark && collector->stored)
+            *array_push(&collector->stored->marking.roots) = object;
         if (mark)
             remark(mark, MARK_IDLE, live_value(collector) + 1);
     }
@@ -126,9 +136,10 @@ static const struct {
 } stages[] = {
     {mark_roots, COUNT_COUNT_NS},         {bury_step, COUNT_COUNT_NS},
     {trace_step, COUNT_TRACE_NS},         {global_spread_step, COUNT_TRACE_NS},
-    {global_settle_step, COUNT_TRACE_NS}, {count_step, COUNT_COUNT_NS},
+    {global_settle_step, COUNT_TRACE_NS}, {marking_reap_step, COUNT_TRACE_NS},
+    {count_step, COUNT_COUNT_NS},         {partition_step, COUNT_TRACE_NS},
     {global_answer_step, COUNT_TRACE_NS}, {trace_suspects_step, COUNT_TRACE_NS},
-    {global_ask_step, COUNT_TRACE_NS},
+    {global_ask_step, COUNT_TRACE_NS},    {marking_scan_step, COUNT_TRACE_NS},
 };
 
 /* Returns whether it ran out of budget, rather than out of work. The step's time is split by the
@@ -136,7 +147,9 @@ static const struct {
 static bool search(struct collector *collector)
 {
     uint64_t started_ns = node_now_ns(collector->node);
-    int budget = SEARCH_BUDGET;
+    bool may_load = collector->stored && collector->stored->cache_segments != NEVER;
+    const int full = may_load ? (int)min_u64(SEARCH_BUDGET, BUDGET_FROM_DISK) : SEARCH_BUDGET;
+    int budget = full;
     int counting = 0;
     for (size_t i = 0; i < COUNT_OF(stages) && budget > 0;) {
         int before = budget;
@@ -144,9 +157,9 @@ static bool search(struct collector *collector)
         counting += stages[i].time == COUNT_COUNT_NS ? before - budget : 0;
         i = budget < before ? 0 : i + 1;
     }
-    if (budget < SEARCH_BUDGET) {
+    if (budget < full) {
         uint64_t elapsed_ns = node_now_ns(collector->node) - started_ns;
-        uint64_t counting_ns = elapsed_ns * (uint64_t)counting / (uint64_t)(SEARCH_BUDGET - budget);
+        uint64_t counting_ns = elapsed_ns * (uint64_t)counting / (uint64_t)(full - budget);
         *counter_of(collector, COUNT_COUNT_NS) += counting_ns;
         *counter_of(collector, COUNT_TRACE_NS) += elapsed_ns - counting_ns;
     }
@@ -155,12 +168,20 @@ static bool search(struct collector *collector)
 
 static void report_idle(struct collector *collector)
 {
+    struct stored *stored = collector->stored;
+    if (stored && (node_seq(collector->node) < stored->marking.seen_seq || !journal_commit(stored)))
+        return;
     global_flush(collector);
     collector->round.probed = false;
     collector->global.reported = collector->global.waiting.count;
-    const uint64_t words[] = {collector->round.sent, collector->round.received,
-                              collector->global.reported - collector->global.settled};
-    collector_tell(collector, LEADER, GC_IDLE, words, COUNT_OF(words));
+    const struct idle_report report = {
+        .sent = collector->round.sent,
+        .received = collector->round.received,
+        .waiting = collector->global.reported - collector->global.settled,
+        .wants_marking = stored && stored->marking.wanted,
+        .grey_blocks = stored ? stored->marking.blocks.count : 0,
+    };
+    collector_tell(collector, LEADER, GC_IDLE, (const uint64_t *)&report, sizeof report / WORD);
 }
 
 static bool sweep(struct collector *collector)
@@ -175,6 +196,9 @@ static bool sweep(struct collector *collector)
 
 bool round_step(struct collector *collector)
 {
+    /* A crash has left these dead and not freed. */
+    if (collector->round.phase == ROUND_IDLE && collector->dead.blocks.count > 0)
+        return sweep_leftovers(collector);
     if (collector->round.phase == ROUND_GATHERING)
         return gather(collector);
     if (collector->round.phase == ROUND_SWEEPING)
@@ -183,6 +207,9 @@ bool round_step(struct collector *collector)
         collector->round.horizons_seen == collector->node->nodes)
         start_search(collector);
     if (collector->round.phase != ROUND_SEARCHING)
+        return false;
+    if (collector->stored && journal_is_long(collector->stored) &&
+        !journal_commit(collector->stored))
         return false;
     bool more = search(collector);
     if (!more && collector->round.probed)
@@ -195,6 +222,8 @@ static void end(struct collector *collector)
     struct heap_local *local = collector->heap.local;
     collector->round.phase = ROUND_IDLE;
     global_end_round(collector);
+    if (collector->stored)
+        marking_end_round(collector->stored);
     array_reset(&collector->suspects.uncounted);
     array_reset(&collector->suspects.untraced);
     array_reset(&collector->dead.doomed);
@@ -215,6 +244,20 @@ static bool receive_roots(struct collector *collector, const uint64_t *words, si
             return false;
         *array_push(&collector->round.roots) = words[i];
     }
+    return true;
+}
+
+static bool receive_marking(struct collector *collector, enum collector_message kind)
+{
+    struct stored *stored = collector->stored;
+    if (!stored || collector->round.phase != ROUND_SEARCHING ||
+        (kind != GC_MARK_ANEW && !stored->marking.active))
+        return false;
+    collector->round.probed = true;
+    if (kind == GC_MARK_ANEW)
+        stored->marking.announces = true;
+    else
+        marking_start_leg(stored, kind == GC_MARK ? LEG_MARKING : LEG_REAPING);
     return true;
 }
 
@@ -245,6 +288,10 @@ bool round_receive(struct collector *collector, enum collector_message kind, con
     case GC_PROBE:
         collector->round.probed = true;
         return phase == ROUND_SEARCHING;
+    case GC_MARK_ANEW:
+    case GC_MARK:
+    case GC_REAP:
+        return receive_marking(collector, kind);
     case GC_SWEEP:
         collector->round.phase = ROUND_SWEEPING;
         return phase == ROUND_SEARCHING && !trace_is_running(collector) &&

@@ -8,15 +8,19 @@
 #include "gc/collector/round.h"
 #include "gc/collector/sweep.h"
 #include "gc/heap/blocks.h"
+#include "gc/stored/stored.h"
 
 #define STEP_NS (100 * MICROSECOND)
 enum { SLICES_MAX = 64 };
 
 /* In the order of enum collector_counter. */
 const char *const collector_counter_names[] = {
-    "gc.freed_count", "gc.freed_local",    "gc.freed_global", "gc.rounds",
-    "gc.visits",      "gc.backpack_bytes", "gc.link_probes",  "gc.busy_ns",
-    "gc.count_ns",    "gc.trace_ns",       "gc.step_ns_max",  NULL,
+    "gc.freed_count",    "gc.freed_local",      "gc.freed_global",
+    "gc.rounds",         "gc.visits",           "gc.backpack_bytes",
+    "gc.link_probes",    "gc.busy_ns",          "gc.count_ns",
+    "gc.trace_ns",       "gc.step_ns_max",      "gc.freed_partition",
+    "gc.freed_marking",  "gc.partition_traces", "gc.markings",
+    "gc.deferred_links", "gc.merges",           NULL,
 };
 _Static_assert(COUNT_OF(collector_counter_names) == COLLECTOR_COUNTERS_END - NODE_COUNTERS + 1,
                "one each");
@@ -33,7 +37,7 @@ uint64_t heap_gauge(const struct store *store, size_t index)
         directory->charged_bytes >> store->geometry.page_shift,
         directory->allocated.bytes - directory->freed.bytes,
         directory->allocated.names - directory->freed.names,
-        directory->freed.objects,
+        directory->freed.objects - ((const struct heap_local *)store->service_area)->freed_before,
         0, /* this collector moves nothing */
     };
     return values[index];
@@ -49,6 +53,15 @@ static size_t dead_slots_bytes(const struct collector *collector)
     return collector->heap.block_count * sizeof(struct slot_bits);
 }
 
+static bool open_in_memory(struct collector *collector)
+{
+    heap_initialise(&collector->heap);
+    pace_open(collector);
+    collector->marks = sparse_reserve(marks_bytes(collector), "the marking table");
+    return collector->marks &&
+           backpacks_open(&collector->backpacks, collector->node->store.geometry.range);
+}
+
 void *collector_open(struct node *node)
 {
     struct collector *collector = allocate_zeroed(sizeof *collector);
@@ -58,15 +71,12 @@ void *collector_open(struct node *node)
     collector->log.position = collector->log.progress.position = LOG_START;
     collector->global.outboxes = allocate_zeroed(node->nodes * sizeof(struct outbox));
     collector->leader = node->self == LEADER ? leader_new(node->nodes) : NULL;
-    collector->marks = sparse_reserve(marks_bytes(collector), "the marking table");
     collector->dead.slots = sparse_reserve(dead_slots_bytes(collector), "the collector");
-    if (!collector->marks || !collector->dead.slots ||
-        !backpacks_open(&collector->backpacks, node->store.geometry.range)) {
+    if (!collector->dead.slots ||
+        !(node->store.geometry.stored ? stored_open : open_in_memory)(collector)) {
         collector_close(collector);
         return NULL;
     }
-    heap_initialise(&collector->heap);
-    pace_open(collector);
     return collector;
 }
 
@@ -103,8 +113,10 @@ void collector_close(void *service)
     for (size_t i = 0; i < COUNT_OF(owned); i++)
         free(owned[i]);
     backpacks_close(&collector->backpacks);
-    sparse_release(collector->marks, marks_bytes(collector));
+    if (!collector->stored)
+        sparse_release(collector->marks, marks_bytes(collector));
     sparse_release(collector->dead.slots, dead_slots_bytes(collector));
+    stored_close(collector->stored);
     free(collector);
 }
 
@@ -121,6 +133,7 @@ bool collector_message(void *service, uint32_t peer, uint32_t kind, const uint64
     case GC_DROP:
     case GC_QUERY:
     case GC_LIVE:
+    case GC_SHADE:
         return global_receive(service, peer, kind, words, count);
     case GC_CENSUS_GRANT:
     case GC_CENSUS_RECORDS:
@@ -138,9 +151,13 @@ uint64_t collector_step(void *service, uint64_t now_ns)
     uint64_t elapsed_ns = 0;
     bool more = true;
     bool rests = pace_rests(collector, now_ns);
+    if (collector->stored)
+        collector->stored->loads_before_step = collector->stored->loads;
     /* A slice takes ten times longer on memory that is touched for the first time. */
-    for (int slices = 0; more && slices < SLICES_MAX && elapsed_ns < STEP_NS; slices++) {
-        more = census_step(collector) || links_step(collector) || collector->census.listing;
+    for (int slices = 0;
+         more && slices < SLICES_MAX && elapsed_ns < STEP_NS && !stored_is_tired(collector->stored);
+         slices++) {
+        more = census_step(collector) || links_step(collector, NEVER) || collector->census.listing;
         more |= !rests && round_step(collector);
         elapsed_ns = node_now_ns(collector->node) - started_ns;
     }

@@ -2,6 +2,7 @@
 
 #include "dsm/store/latch.h"
 #include "gc/heap/blocks.h"
+#include "gc/stored/journal.h"
 
 #include <string.h>
 
@@ -25,7 +26,8 @@ static void release(const struct collector *collector, struct commit *commit, ui
     bool small = kind_is_small(collector->heap.blocks[first].kind);
     memset(&collector->heap.uses[first], 0, (small ? count : 1) * sizeof(struct block_use));
     blocks_release(&collector->heap, commit, first, count);
-    if (small)
+    /* A stored heap's are zero, and so take no room once they are evicted. */
+    if (small && !collector->stored)
         clear_marks(collector, first, count);
 }
 
@@ -64,6 +66,8 @@ static void free_dead(struct collector *collector, struct commit *commit)
             budget -= (int64_t)count * RELEASE_COST;
         }
         collector->dead.slots[index] = (struct slot_bits){0};
+        if (collector->stored)
+            journal_note_swept(collector->stored, commit, index);
     }
     COMMIT_SET(commit, heap->directory->freed, freed);
 }
@@ -130,8 +134,20 @@ static void release_empty(struct collector *collector, struct commit *commit)
     }
 }
 
+bool sweep_leftovers(struct collector *collector)
+{
+    struct commit commit;
+    if (!node_open_commit(collector->node, &commit))
+        return false;
+    free_dead(collector, &commit);
+    node_close_commit(collector->node, &commit);
+    return true;
+}
+
 enum sweep_progress sweep_step(struct collector *collector)
 {
+    if (collector->stored && !journal_commit_verdict(collector->stored))
+        return SWEEP_NEEDS_TOKEN;
     if (collector->dead.blocks.count == 0 && !collector->dead.lists_combed) {
         comb_lists(collector);
         collector->dead.lists_combed = true;

@@ -7,6 +7,8 @@
 enum sweep_progress { SWEEP_DONE, SWEEP_MORE, SWEEP_NEEDS_TOKEN };
 
 enum sweep_progress sweep_step(struct collector *collector);
+/* Outside a round, frees some of the dead objects. Returns whether it can go on at once. */
+bool sweep_leftovers(struct collector *collector);
 /* Frees a departed rank's hold on its blocks. */
 void sweep_disown(struct collector *collector, uint32_t slot);
 

@@ -2,9 +2,9 @@
 
 #include "gc/collector/count.h"
 #include "gc/collector/global.h"
+#include "gc/stored/marking.h"
 
-/* A root that a verdict rests on becomes a suspect, since nothing else would notice it go. */
-static inline enum verdict verdict_on(struct collector *collector, uint64_t object)
+inline enum verdict trace_verdict(struct collector *collector, uint64_t object)
 {
     if (unlikely(object == ANCHOR_OBJECT))
         return VERDICT_LIVE;
@@ -19,17 +19,12 @@ static inline enum verdict verdict_on(struct collector *collector, uint64_t obje
     if (!is_marked_live(collector, *mark))
         return is_too_recent(collector, header_of(collector, object)) ? VERDICT_LIVE
                                                                       : VERDICT_UNKNOWN;
-    if (is_root(collector, *mark) && make_old_suspect(collector, header_of(collector, object)))
-        *array_push(&collector->suspects.spared) = object;
+    if (is_root(collector, *mark))
+        count_spare_root(collector, object);
     return VERDICT_LIVE;
 }
 
-enum verdict trace_verdict(struct collector *collector, uint64_t object)
-{
-    return verdict_on(collector, object);
-}
-
-static inline void visit(struct collector *collector, uint64_t object)
+inline void trace_start(struct collector *collector, uint64_t object)
 {
     uint32_t place = (uint32_t)collector->trace.open.count;
     if (unlikely(place == MARK_VALUE_MAX))
@@ -40,11 +35,6 @@ static inline void visit(struct collector *collector, uint64_t object)
     *array_push(&collector->trace.path) = (struct frame){.object = object};
     *array_push(&collector->trace.boundaries) = (struct boundary){.start = place};
     ++*counter_of(collector, COUNT_VISITS);
-}
-
-void trace_start(struct collector *collector, uint64_t object)
-{
-    visit(collector, object);
 }
 
 /* A backlink from an open object closes a cycle through all that were opened after it. */
@@ -71,15 +61,19 @@ static inline void found_live(struct collector *collector)
 
 static inline void follow(struct collector *collector, uint64_t object, uint64_t field)
 {
+    if (unlikely(collector->stored) && marking_stops_trace(collector->stored, field)) {
+        found_live(collector);
+        return;
+    }
     if (unlikely(!is_home(&collector->node->store, field))) {
         *array_push(&collector->global.remote) = (struct link_pair){object, field};
         array_last(&collector->trace.boundaries)->waits = true;
         return;
     }
     uint64_t holder = heap_locate(&collector->heap, field).object;
-    switch (verdict_on(collector, holder)) {
+    switch (trace_verdict(collector, holder)) {
     case VERDICT_UNKNOWN:
-        visit(collector, holder);
+        trace_start(collector, holder);
         break;
     case VERDICT_LIVE:
         found_live(collector);
@@ -166,8 +160,8 @@ int trace_suspects_step(struct collector *collector, int budget)
             count_postpone(collector, object, *mark))
             continue;
         header->link_high &= ~HEADER_SUSPECT;
-        if (verdict_on(collector, object) == VERDICT_UNKNOWN) {
-            visit(collector, object);
+        if (trace_verdict(collector, object) == VERDICT_UNKNOWN) {
+            trace_start(collector, object);
             budget = trace_step(collector, budget);
         }
     }

@@ -86,6 +86,7 @@ struct heap_local {
     _Atomic uint64_t done[COLLECTION_LEVELS];
     _Atomic uint64_t done_horizon;
     _Atomic uint64_t throttle_bytes; /* ranks that allocate past this much wait for a round */
+    uint64_t freed_before;           /* objects, by earlier jobs on a stored heap */
     /* One tool at a time takes a census: its slot + 1 in the top half, and a census_state. */
     _Atomic uint64_t census;
     _Atomic uint64_t census_asked; /* the commit of its last request */
@@ -132,6 +133,11 @@ static inline bool slot_bit(const struct slot_bits *bits, uint32_t slot)
 static inline void set_slot_bit(struct slot_bits *bits, uint32_t slot)
 {
     bits->words[slot / 64] |= (uint64_t)1 << (slot % 64);
+}
+
+static inline void clear_slot_bit(struct slot_bits *bits, uint32_t slot)
+{
+    bits->words[slot / 64] &= ~((uint64_t)1 << (slot % 64));
 }
 
 static inline bool kind_is_small(uint8_t kind)

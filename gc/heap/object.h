@@ -45,6 +45,17 @@ enum link_kind {
     LINK_ADD, /* `detail` is the field */
     LINK_CUT,
     LINK_CENSUS, /* list `object`, or all for ANCHOR_OBJECT, to the node in `detail` */
+    /* The rest are a stored heap's journal; see gc/stored/journal.h. */
+    LINK_DROP = 16, /* the holder of the field in `detail` is garbage */
+    LINK_DEAD, /* `object` is a block's offset plus a word's index; `detail` has that word's slots
+                */
+    LINK_VERDICT,
+    LINK_SWEPT, /* the dead objects of the block at `object` are freed */
+    LINK_SUSPECT,
+    LINK_GAVE_UP,
+    LINK_SHADE,
+    LINK_MARKING_BEGINS,
+    LINK_MARKING_ENDS,
 };
 
 struct link_op {

@@ -118,8 +118,8 @@ static inline void *allocate_and_leave(struct allocation allocation, uint64_t el
         result =
             fail(DSM_ENOMEM, "%s: %zu elements of %zu bytes overflow any size. Check the count.",
                  allocation.call, allocation.count, element_bytes);
-    else if (unlikely(!tx_is_open()))
-        result = tx_run(0, allocate_object, &allocation);
+    else if (unlikely(!tx_is_open())) /* nothing stored can refer to it yet */
+        result = tx_run(DSM_NOSYNC, allocate_object, &allocation);
     else if (unlikely(tx.flags & DSM_READONLY))
         result = tx_require_writable(allocation.call);
     else

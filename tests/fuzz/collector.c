@@ -40,7 +40,7 @@ static void play_along(void)
     else if (node.self != LEADER)
         tell(LEADER, phase == ROUND_SEARCHING ? GC_SWEEP : GC_END, zeros, 0);
     else if (phase == ROUND_SEARCHING)
-        tell(1, GC_IDLE, (const uint64_t[]){0, collector->round.sent / 2, 0}, 3);
+        tell(1, GC_IDLE, (const uint64_t[]){0, collector->round.sent / 2, 0, 0, 0}, 5);
     else
         tell(1, GC_SWEPT, zeros, 0);
 }

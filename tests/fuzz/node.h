@@ -205,8 +205,7 @@ static inline bool is_forgery(const struct entry *entry)
     uint64_t start = entry->offset;
     uint64_t end = start + entry->length;
     if (entry->kind == ENTRY_DIRECTORY)
-        return end > offsetof(struct directory, homes) &&
-               end <= file_at(store, store->service_area) - file_at(store, store->directory);
+        return end > offsetof(struct directory, homes) && end <= store->directory_bytes;
     for (uint64_t i = 0; entry->kind <= ENTRY_FRESH && i < OBJECTS; i++)
         if (start < object_at(i) + HEADER_BYTES && end > object_at(i))
             return true;

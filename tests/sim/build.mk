@@ -1,7 +1,8 @@
 # The simulator. It links its own build of the runtime, in which each basic block calls the
 # scheduler, system calls go to tests/sim/machine, and a rank's globals can be swapped.
 
-SIM_SOURCES := $(filter-out dsm/launch/% dsm/process/% dsm/store/door.c,\
+SIM_UNCHANGED := $(addprefix dsm/disk/,files.c flusher.c format.c)
+SIM_SOURCES := $(filter-out dsm/launch/% dsm/process/% dsm/store/door.c $(SIM_UNCHANGED),\
 	$(filter dsm/% gc/%,$(LIBRARY_SOURCES)))
 SIM_RUNTIME := $(patsubst %.c,$(BUILD)/obj/simulated/%.o,$(SIM_SOURCES))
 SIM_RANK_SIDE := $(filter $(addprefix $(BUILD)/obj/simulated/,dsm/rank/% gc/mutator/% gc/inspect/%),$(SIM_RUNTIME))
@@ -42,7 +43,7 @@ $(BUILD)/tests/sim_no_horizon: $(SIM_TRIAL) $(call objects_of,tests/sim/no_horiz
 $(BUILD)/tests/sim_no_horizon: SIM_PLANT := -Wl,--wrap=collector_message
 $(BUILD)/tests/sim_scaling: $(call objects_of,tests/sim/scaling.c)
 
-$(SIM_PROGRAMS): $(SIM_MACHINE) $(SIM_RUNTIME)
+$(SIM_PROGRAMS): $(SIM_MACHINE) $(SIM_RUNTIME) $(call objects_of,$(SIM_UNCHANGED))
 	@mkdir -p $(@D)
 	$(call step,LINK)$(CC) $(ALL_LDFLAGS) -Wl,--wrap=malloc,--wrap=calloc,--wrap=realloc,--wrap=free \
-		-Wl,--wrap=node_open,--wrap=trap_open,--wrap=trap_close $(SIM_PLANT) $^ -ldl -o $@
+		-Wl,--wrap=node_open,--wrap=trap_open,--wrap=trap_close $(SIM_PLANT) $^ -luring -ldl -o $@

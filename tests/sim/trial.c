@@ -72,7 +72,7 @@ static void check_node(const struct node *node)
     const struct node *first = cluster.nodes[0].node;
     REQUIRE(node_seq(node) == node_seq(first) && node->control->log_end == node->control->head,
             "node %u has other commits than node 0, or part of one", node->self);
-    uint64_t size = file_at(store, store->service_area) - file_at(store, store->directory);
+    uint64_t size = store->directory_bytes;
     uint64_t differs = node == first
                            ? size
                            : memory_compare((const uint8_t *)store->directory,

@@ -33,7 +33,8 @@ enum {
     REFUSE_USERFAULTFD = 1 << 3,
     REFUSE_IO_URING = 1 << 4,
     NEEDS_USERFAULTFD = 1 << 5,
-    OWN_SETTINGS = 1 << 6 /* the environment adds no option */
+    OWN_SETTINGS = 1 << 6, /* the environment adds no option */
+    STORED = 1 << 7        /* on a new heap with files */
 };
 
 enum { ANY_FAILURE = -1 };

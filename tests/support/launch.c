@@ -24,6 +24,7 @@ struct command {
     size_t count;
     char launcher[PATH_MAX], program[PATH_MAX];
     char options[1024];
+    char heap[64]; /* "" for one in memory */
 };
 
 static void add(struct command *command, const char *word)
@@ -41,6 +42,12 @@ static void add_launcher(struct command *command, const struct job_run *run)
              run->engine ? "--tcp-engine" : "", run->engine ? run->engine : "",
              job_case->options ? job_case->options : "", extra ? extra : "");
     add(command, command->launcher);
+    if (job_case->start & STORED || (!(job_case->start & (OWN_SETTINGS | PLAIN_USER)) &&
+                                     number_from_environment("TEST_STORED", 0))) {
+        snprintf(command->heap, sizeof command->heap, "/tmp/txdsm-heap-XXXXXX");
+        add(command, "--heap");
+        add(command, MUST(mkdtemp(command->heap)));
+    }
     char *rest = NULL;
     for (char *word = strtok_r(command->options, " ", &rest); word;
          word = strtok_r(NULL, " ", &rest))
@@ -164,6 +171,8 @@ void job_launch(const struct job_run *run, struct job_outcome *outcome)
     supervise(pid, outcome);
     outcome->output = read_text(output);
     close(output);
+    if (command.heap[0])
+        CHECK(run_command((const char *[]){"rm", "-r", command.heap, NULL}));
     if (copied)
         CHECK(run_command((const char *[]){"rm", "-r", copy, NULL}));
 }

@@ -40,8 +40,8 @@ test_usage_errors_name_the_cause() {
 --keepgoing true|did you mean '--keep-going'
 --timeout soon true|'soon' is not a number of seconds
 --trap kmod true|no kernel module
---heap dir true|no persistent heaps
---cache-size 1G true|cannot bound its cache
+--heap= true|name is empty
+--cache-size 1K true|out of range
 --attach job true|no standing clusters
 --nodes 2 -H alpha true|cannot go with
 -f missing true|'missing': No such file

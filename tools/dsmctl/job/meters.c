@@ -66,7 +66,7 @@ static void read_node(const struct store *store, struct reading *reading)
     node->node = store->geometry.node;
     for (size_t i = 0; i < NODE_COUNTERS_MAX; i++)
         node->counters[i] = atomic_load(&store->control->node_counters[i]);
-    for (uint32_t index = 0; index < store->geometry.slots - OBSERVERS_MAX; index++) {
+    for (uint32_t index = 0; index < rank_slots(&store->geometry); index++) {
         struct slot *slot = &store->control->slots[index];
         struct rank_reading *rank = array_push(&reading->ranks);
         *rank =

@@ -1,0 +1,132 @@
+#include "dsm/disk/copy.h"
+
+#include "dsm/disk/files.h"
+#include "dsm/disk/replay.h"
+#include "dsm/store/log.h"
+
+#include <string.h>
+
+struct copying {
+    struct copy *copy;
+    struct volume to;
+    uint8_t *buffer;
+    int log; /* not flushed at each write */
+    uint64_t log_offset;
+};
+
+static int put(struct copying *copying, int fd, const char *name, size_t size, uint64_t at)
+{
+    if (atomic_load(&copying->copy->cancelled))
+        return fail(DSM_EPEER, "the job ended before the copy was whole. Remove %s.",
+                    copying->to.heap);
+    int error = files_write(fd, copying->buffer, size, at);
+    atomic_fetch_add(copying->copy->bytes_done, size);
+    return error == 0 ? DSM_OK : volume_fail(&copying->to, "write", name, error);
+}
+
+static int copy_segments(struct copying *copying, struct checkpoint_head *image)
+{
+    const struct volume *from = copying->copy->from;
+    int result = DSM_OK;
+    for (uint64_t i = 0; result == DSM_OK && i < image->segments; i++) {
+        struct segment_record *record = &checkpoint_segments(image)[i];
+        const char *fault = segment_read(from->segments, record, copying->buffer);
+        if (fault)
+            return report_damage(volume_path(from, FILE_SEGMENTS), place_in_file(record->place),
+                                 fault);
+        record->place = (uint32_t)i + 1;
+        result = put(copying, copying->to.segments, FILE_SEGMENTS,
+                     (size_t)record->blocks * DISK_BLOCK, place_in_file(record->place));
+    }
+    int error = result == DSM_OK ? files_sync(copying->to.segments) : 0;
+    return error == 0 ? result : volume_fail(&copying->to, "flush", FILE_SEGMENTS, error);
+}
+
+static uint32_t bytes_through(const struct record_head *record, uint64_t last_seq)
+{
+    const uint8_t *entries = (const uint8_t *)(record + 1);
+    uint32_t size = 0;
+    for (uint64_t seq = record->after_seq; seq < last_seq && size < record->bytes;) {
+        const struct entry *entry = (const struct entry *)(entries + size);
+        seq += entry->kind == ENTRY_END;
+        size += (uint32_t)entry_wire_size(entry);
+    }
+    return size;
+}
+
+static int put_record(struct copying *copying, struct record_head head, const void *entries)
+{
+    struct record_head *record = (struct record_head *)copying->buffer;
+    size_t size = round_up(sizeof head + head.bytes, DISK_BLOCK);
+    head.generation = copying->to.head.generation;
+    head.block = (uint32_t)(copying->log_offset / DISK_BLOCK);
+    head.durable_seq = copying->copy->last_seq;
+    *record = head;
+    memset(mempcpy(record + 1, entries, head.bytes), 0, size - sizeof head - head.bytes);
+    record->checksum = record_checksum(record, copying->copy->identity);
+    copying->log_offset += size;
+    return put(copying, copying->log, log_file_name(head.generation), size,
+               copying->log_offset - size);
+}
+
+static int copy_record(const struct record_head *record, void *context)
+{
+    struct copying *copying = context;
+    struct record_head head = *record;
+    if (head.after_seq >= copying->copy->last_seq)
+        return DSM_RETRY;
+    head.bytes = bytes_through(record, copying->copy->last_seq);
+    head.through_seq = min_u64(head.through_seq, copying->copy->last_seq);
+    return put_record(copying, head, record + 1);
+}
+
+static int copy_log(struct copying *copying)
+{
+    const struct volume *from = copying->copy->from;
+    uint64_t last_seq = copying->copy->last_seq;
+    struct log_extent extent;
+    int result = replay_log(from, copy_record, copying, &extent);
+    if (result < 0)
+        return result;
+    if (extent.through_seq < last_seq)
+        return report_damage(volume_path(from, log_file_name(extent.generation)), extent.offset,
+                             "the log ends before commits that were flushed to it");
+    /* An empty record, after which damage to the last real one is no torn tail. */
+    if (copying->log_offset == 0)
+        return DSM_OK;
+    return put_record(copying, (struct record_head){.after_seq = last_seq, .through_seq = last_seq},
+                      "");
+}
+
+static int copy_files(struct copying *copying, struct checkpoint_head *image)
+{
+    struct volume *to = &copying->to;
+    int result = volume_open_new(to, copying->copy->to, image->node, image->nodes);
+    if (result != DSM_OK)
+        return result;
+    image->identity = copying->copy->identity;
+    to->head = *image;
+    result = copy_segments(copying, image);
+    const char *name = log_file_name(image->generation);
+    copying->log = files_open(volume_path(to, name), FILES_UPDATE);
+    if (result == DSM_OK)
+        result = copying->log < 0 ? volume_fail(to, "open", name, copying->log) : copy_log(copying);
+    int error = result == DSM_OK ? files_sync(copying->log) : 0;
+    files_close(copying->log);
+    if (error != 0)
+        return volume_fail(to, "flush", name, error);
+    return result == DSM_OK ? volume_install_checkpoint(to, image) : result;
+}
+
+int copy_run(struct copy *copy)
+{
+    struct copying copying = {copy, .buffer = sparse_reserve(RECORD_BYTES_MAX, "a backup")};
+    struct checkpoint_head *image = NULL;
+    int result = copying.buffer ? volume_read_checkpoint(copy->from, &image) : DSM_ENOMEM;
+    if (result == DSM_OK)
+        result = copy_files(&copying, image);
+    free(image);
+    volume_close(&copying.to);
+    sparse_release(copying.buffer, RECORD_BYTES_MAX);
+    return result;
+}

@@ -1,0 +1,160 @@
+#include "dsm/disk/files.h"
+#include "dsm/keeper/keeper.h"
+#include "dsm/process/process.h"
+
+#include <stdio.h>
+#include <string.h>
+
+enum backup_step { STEP_HOLD, STEP_HELD, STEP_COPY, STEP_COPIED };
+
+struct backup_message {
+    int64_t result;
+    uint64_t seq;
+    uint64_t identity;
+    char text[HEAP_PATH_MAX]; /* the path, or why it failed */
+};
+
+static void tell(struct node *node, uint32_t peer, enum backup_step step,
+                 struct backup_message message, const char *text)
+{
+    snprintf(message.text, sizeof message.text, "%s", text);
+    node_tell(node, peer, MESSAGE_BACKUP, step, &message, sizeof message);
+}
+
+static void tell_all(struct node *node, enum backup_step step)
+{
+    struct backup *backup = &node->keeper->backup;
+    const struct backup_request *request = &node->control->backup;
+    const struct backup_message message = {request->result, backup->last_seq, files_new_identity(),
+                                           ""};
+    backup->answers_due = node->nodes;
+    for (uint32_t peer = 0; peer < node->nodes; peer++)
+        tell(node, peer, step, message, request->path);
+}
+
+static void *copy_in_thread(void *context)
+{
+    struct node *node = context;
+    struct backup *backup = &node->keeper->backup;
+    backup->result = copy_run(&backup->copy);
+    snprintf(backup->failure, sizeof backup->failure, "%s", dsm_last_error());
+    atomic_store(&backup->copied, true);
+    store_call_node(&node->store);
+    return NULL;
+}
+
+static void end_part(struct node *node, int result, const char *failure)
+{
+    struct keeper *keeper = node->keeper;
+    keeper->backup.phase = BACKUP_NONE;
+    keeper->checkpoint.held = false;
+    tell(node, keeper->backup.leader, STEP_COPIED, (struct backup_message){.result = result},
+         failure);
+}
+
+static void start_copy(struct node *node, const struct backup_message *order)
+{
+    struct backup *backup = &node->keeper->backup;
+    if (order->result != DSM_OK) {
+        end_part(node, DSM_OK, "");
+        return;
+    }
+    backup->copy = (struct copy){.from = &node->keeper->volume,
+                                 .identity = order->identity,
+                                 .last_seq = order->seq,
+                                 .bytes_done = &node->control->backup.bytes_done};
+    snprintf(backup->copy.to, sizeof backup->copy.to, "%.*s", HEAP_PATH_MAX - 1, order->text);
+    atomic_store(&backup->copied, false);
+    backup->phase = BACKUP_COPYING;
+    if (process_spawn(&backup->thread, "txdsm-backup", copy_in_thread, node) != 0)
+        end_part(node, DSM_ELIMIT, "a node cannot start a thread for the copy. Raise `ulimit -u`.");
+}
+
+static void note_answer(struct node *node, enum backup_step step,
+                        const struct backup_message *answer)
+{
+    struct backup *backup = &node->keeper->backup;
+    struct backup_request *request = &node->control->backup;
+    backup->last_seq = max_u64(backup->last_seq, answer->seq);
+    if (answer->result != DSM_OK && request->result == DSM_OK) {
+        request->result = (int32_t)answer->result;
+        snprintf(request->failure, sizeof request->failure, "%.*s", ERROR_TEXT_MAX - 1,
+                 answer->text);
+    }
+    if (--backup->answers_due > 0)
+        return;
+    if (step == STEP_HELD) {
+        tell_all(node, STEP_COPY);
+        return;
+    }
+    backup->leads = false;
+    request->last_seq = backup->last_seq;
+    atomic_store(&request->answered, atomic_load(&request->asked));
+    bell_ring_fenced(&node->control->sync_bell);
+}
+
+bool backup_on_message(struct node *node, uint32_t peer, const struct message *message,
+                       size_t words)
+{
+    const struct backup_message *body = (const struct backup_message *)message->words;
+    if (!node->keeper || words * WORD != sizeof *body || message->argument > STEP_COPIED)
+        return false;
+    struct backup *backup = &node->keeper->backup;
+    enum backup_step step = message->argument;
+    if (step == STEP_HELD || step == STEP_COPIED) {
+        if (backup->answers_due == 0)
+            return false;
+        note_answer(node, step, body);
+    } else if (step == STEP_HOLD && backup->phase == BACKUP_NONE) {
+        backup->phase = BACKUP_HOLDING;
+        backup->leader = peer;
+        node->keeper->checkpoint.held = true;
+    } else if (step == STEP_COPY && backup->phase == BACKUP_HELD && backup->leader == peer) {
+        start_copy(node, body);
+    } else {
+        tell(node, peer, step + 1, (struct backup_message){.result = DSM_ESTATE},
+             "another backup of this heap is being made. Wait until it ends.");
+    }
+    return true;
+}
+
+static void say_held(struct node *node)
+{
+    struct keeper *keeper = node->keeper;
+    /* A checkpoint that the disk's failure cut short may or may not be in place. */
+    bool is_unsure = keeper->checkpoint.phase >= CHECKPOINT_FLUSHING_FILE;
+    uint64_t seq = keeper->volume.read_only ? node->control->first_seq
+                                            : load_relaxed(&node->control->durable_seq);
+    keeper->backup.phase = BACKUP_HELD;
+    tell(node, keeper->backup.leader, STEP_HELD,
+         (struct backup_message){.result = is_unsure ? DSM_EIO : DSM_OK, .seq = seq},
+         "the disk failed during a checkpoint. End the job, and use dsmctl backup --heap.");
+}
+
+void backup_step(struct node *node)
+{
+    struct keeper *keeper = node->keeper;
+    struct backup *backup = &keeper->backup;
+    struct backup_request *request = &node->control->backup;
+    if (!backup->leads && atomic_load(&request->asked) != atomic_load(&request->answered)) {
+        backup->leads = true;
+        backup->last_seq = 0;
+        request->result = DSM_OK;
+        tell_all(node, STEP_HOLD);
+    }
+    if (backup->phase == BACKUP_HOLDING &&
+        (keeper->checkpoint.phase == CHECKPOINT_IDLE || keeper->failed))
+        say_held(node);
+    if (backup->phase == BACKUP_COPYING && atomic_load(&backup->copied)) {
+        pthread_join(backup->thread, NULL);
+        end_part(node, backup->result, backup->failure);
+    }
+}
+
+void backup_close(struct backup *backup)
+{
+    if (backup->phase != BACKUP_COPYING)
+        return;
+    atomic_store(&backup->copy.cancelled, true);
+    pthread_join(backup->thread, NULL);
+}

@@ -1,0 +1,34 @@
+/* A copy of a stored heap that is in use. Each node stops taking checkpoints and says how far it
+ * knows the log to be durable. Then a thread on each copies its files, up to the furthest of those
+ * commits. No rank waits. */
+#ifndef DSM_KEEPER_BACKUP_H
+#define DSM_KEEPER_BACKUP_H
+
+#include "dsm/base/error.h"
+#include "dsm/disk/copy.h"
+#include "dsm/node/messages.h"
+
+#include <pthread.h>
+
+enum backup_phase { BACKUP_NONE, BACKUP_HOLDING, BACKUP_HELD, BACKUP_COPYING };
+
+struct backup {
+    /* For a tool of this node. */
+    bool leads;
+    uint32_t answers_due;
+    uint64_t last_seq;
+    /* This node's part. */
+    enum backup_phase phase;
+    uint32_t leader;
+    struct copy copy;
+    pthread_t thread;
+    _Atomic bool copied;
+    int result;
+    char failure[ERROR_TEXT_MAX];
+};
+
+void backup_step(struct node *node);
+void backup_close(struct backup *backup);
+message_handler backup_on_message;
+
+#endif

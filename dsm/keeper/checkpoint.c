@@ -1,0 +1,253 @@
+#include "dsm/disk/files.h"
+#include "dsm/keeper/keeper.h"
+#include "dsm/node/service.h"
+
+#include <string.h>
+
+enum {
+    SEGMENTS_A_STEP = 8,
+    /* Ranks wait to commit when a generation is this many times too long. */
+    OVERDUE_FACTOR = 4,
+    DROPPED_PLACES_MIN = 16,
+    PACKED_IN_BACKGROUND = 32,
+    PACKED_AT_END = 4096,
+};
+#define RETURN_SPACE_WAIT_NS (200 * MILLISECOND)
+
+enum progress { PROGRESS_MADE, PROGRESS_BLOCKED };
+
+void checkpoint_close(struct checkpoint *checkpoint)
+{
+    if (checkpoint->phase == CHECKPOINT_FLUSHING_FILE)
+        files_close(checkpoint->fd);
+    array_free(&checkpoint->dirty);
+    array_free(&checkpoint->image);
+}
+
+static struct checkpoint_head *head_of(const struct checkpoint *checkpoint)
+{
+    return (struct checkpoint_head *)checkpoint->image.items;
+}
+
+static enum progress go_to(struct checkpoint *checkpoint, enum checkpoint_phase phase)
+{
+    checkpoint->phase = phase;
+    return PROGRESS_MADE;
+}
+
+static enum progress give_up(struct node *node)
+{
+    keeper_fail(node);
+    return PROGRESS_BLOCKED;
+}
+
+static enum progress rest(struct node *node)
+{
+    struct keeper *keeper = node->keeper;
+    if (node_service.keeping.is_busy(node->service))
+        return PROGRESS_BLOCKED;
+    if (!node_service.keeping.rest(node->service, keeper->wal.generation_seq))
+        return PROGRESS_MADE;
+    pager_list_dirty(node, &keeper->checkpoint.dirty);
+    return go_to(&keeper->checkpoint, CHECKPOINT_COPYING);
+}
+
+static void make_image(struct node *node)
+{
+    struct keeper *keeper = node->keeper;
+    byte_array *image = &keeper->checkpoint.image;
+    struct checkpoint_head head = keeper->volume.head;
+    u64_array words = {0};
+    array_extend(image, sizeof head);
+    pager_freeze(node, image);
+    node_service.keeping.save(node->service, &words);
+    head.generation = keeper->wal.generation;
+    head.redo_seq = node_service.progress(node->service).seq;
+    head.floor_seq = node_newest_seq(node);
+    head.segments = (image->count - sizeof head) / sizeof(struct segment_record);
+    head.service_words = words.count;
+    memcpy(array_extend(image, words.count * WORD), words.items, words.count * WORD);
+    *head_of(&keeper->checkpoint) = head;
+    array_free(&words);
+}
+
+static enum progress copy_some(struct node *node)
+{
+    struct keeper *keeper = node->keeper;
+    u64_array *dirty = &keeper->checkpoint.dirty;
+    for (int i = 0; i < SEGMENTS_A_STEP && dirty->count > 0; i++)
+        pager_write_out(node, array_pop(dirty));
+    if (dirty->count > 0 || !keeper_writes(keeper))
+        return PROGRESS_MADE;
+    make_image(node);
+    flusher_sync(keeper->flusher, LANE_CHECKPOINT, keeper->volume.segments);
+    return go_to(&keeper->checkpoint, CHECKPOINT_FLUSHING_SEGMENTS);
+}
+
+static enum progress write_file(struct node *node)
+{
+    struct keeper *keeper = node->keeper;
+    struct checkpoint *checkpoint = &keeper->checkpoint;
+    if (load_relaxed(&node->control->durable_seq) < head_of(checkpoint)->floor_seq)
+        return PROGRESS_BLOCKED;
+    checkpoint->fd = volume_write_checkpoint(&keeper->volume, head_of(checkpoint));
+    if (checkpoint->fd < 0)
+        return give_up(node);
+    keeper->volume.head = *head_of(checkpoint);
+    array_free(&checkpoint->image);
+    flusher_sync(keeper->flusher, LANE_CHECKPOINT, checkpoint->fd);
+    return go_to(checkpoint, CHECKPOINT_FLUSHING_FILE);
+}
+
+static enum progress replace_file(struct node *node)
+{
+    struct keeper *keeper = node->keeper;
+    files_close(keeper->checkpoint.fd);
+    go_to(&keeper->checkpoint, CHECKPOINT_FLUSHING_FOLDER);
+    if (volume_replace_checkpoint(&keeper->volume) != DSM_OK)
+        return give_up(node);
+    flusher_sync(keeper->flusher, LANE_CHECKPOINT, keeper->volume.folder_fd);
+    return PROGRESS_MADE;
+}
+
+static enum progress finish(struct node *node)
+{
+    pager_thaw(node);
+    node->counters[COUNT_CHECKPOINTS]++;
+    node->keeper->checkpoint.ended_ns = node_now_ns(node);
+    return go_to(&node->keeper->checkpoint, CHECKPOINT_IDLE);
+}
+
+static bool is_flushed(struct node *node, const char *name, bool wait)
+{
+    int result = flusher_result(node->keeper->flusher, LANE_CHECKPOINT, wait);
+    if (result < 0) {
+        volume_fail(&node->keeper->volume, "flush", name, result);
+        keeper_fail(node);
+    }
+    return result == 0;
+}
+
+static enum progress advance(struct node *node, bool wait)
+{
+    struct keeper *keeper = node->keeper;
+    struct checkpoint *checkpoint = &keeper->checkpoint;
+    if (!keeper_writes(keeper))
+        return PROGRESS_BLOCKED;
+    switch (checkpoint->phase) {
+    case CHECKPOINT_SWITCHING:
+        return keeper->wal.wants_new_generation ? PROGRESS_BLOCKED
+                                                : go_to(checkpoint, CHECKPOINT_RESTING);
+    case CHECKPOINT_RESTING:
+        return rest(node);
+    case CHECKPOINT_COPYING:
+        return copy_some(node);
+    case CHECKPOINT_FLUSHING_SEGMENTS:
+        return is_flushed(node, FILE_SEGMENTS, wait) ? go_to(checkpoint, CHECKPOINT_AWAITING_LOGS)
+                                                     : PROGRESS_BLOCKED;
+    case CHECKPOINT_AWAITING_LOGS:
+        return write_file(node);
+    case CHECKPOINT_FLUSHING_FILE:
+        return is_flushed(node, FILE_NEW_CHECKPOINT, wait) ? replace_file(node) : PROGRESS_BLOCKED;
+    case CHECKPOINT_FLUSHING_FOLDER:
+        return is_flushed(node, "", wait) ? finish(node) : PROGRESS_BLOCKED;
+    default:
+        return PROGRESS_BLOCKED;
+    }
+}
+
+static void start(struct keeper *keeper)
+{
+    keeper->checkpoint.wanted = false;
+    keeper->checkpoint.phase = CHECKPOINT_SWITCHING;
+    keeper->wal.wants_new_generation = true;
+}
+
+static bool would_return_space(const struct node *node)
+{
+    const struct pager *pager = &node->keeper->pager;
+    return node->control->places_dropped >=
+           max_u64(DROPPED_PLACES_MIN, (pager->places.count - pager->free.count) / 4);
+}
+
+static void hold_commits_if_overdue(struct node *node)
+{
+    const struct keeper *keeper = node->keeper;
+    _Atomic uint32_t *held = &node->control->commits_held;
+    bool overdue = keeper->wal.offset > OVERDUE_FACTOR * keeper->checkpoint.log_bytes &&
+                   !keeper->checkpoint.held;
+    if (overdue == (bool)(load_relaxed(held) & HELD_FOR_CHECKPOINT))
+        return;
+    atomic_fetch_xor(held, HELD_FOR_CHECKPOINT);
+    bell_ring_fenced(&node->control->token_bell);
+}
+
+uint64_t checkpoint_step(struct node *node, uint64_t now_ns)
+{
+    struct keeper *keeper = node->keeper;
+    struct checkpoint *checkpoint = &keeper->checkpoint;
+    hold_commits_if_overdue(node);
+    if (checkpoint->phase != CHECKPOINT_IDLE)
+        return advance(node, false) == PROGRESS_MADE ? now_ns : NEVER;
+    uint64_t due_ns =
+        would_return_space(node) ? checkpoint->ended_ns + RETURN_SPACE_WAIT_NS : NEVER;
+    if (checkpoint->held)
+        return NEVER;
+    if (due_ns > now_ns && keeper->wal.offset < checkpoint->log_bytes && !checkpoint->wanted)
+        return due_ns;
+    pager_pack(node, PACKED_IN_BACKGROUND);
+    start(keeper);
+    return now_ns;
+}
+
+/* Returns false if it is stuck: on a busy service, or on a node that has not flushed. */
+static bool run_to_end(struct node *node)
+{
+    while (node->keeper->checkpoint.phase != CHECKPOINT_IDLE) {
+        wal_step(node, true);
+        if (advance(node, true) == PROGRESS_BLOCKED)
+            return false;
+    }
+    return true;
+}
+
+static bool clear_up(struct node *node)
+{
+    wal_empty_files(node);
+    while (pager_step(node))
+        continue;
+    return node->keeper->wal.offset == 0;
+}
+
+bool checkpoint_after_recovery(struct node *node)
+{
+    node->keeper->checkpoint.phase = CHECKPOINT_RESTING;
+    return run_to_end(node) && clear_up(node);
+}
+
+static bool has_news(struct node *node)
+{
+    u64_array dirty = {0};
+    pager_list_dirty(node, &dirty);
+    while (dirty.count > 0 && !node->keeper->pager.has_written)
+        pager_write_out(node, array_pop(&dirty));
+    array_free(&dirty);
+    return node->keeper->pager.has_written || node->keeper->wal.offset > 0;
+}
+
+bool checkpoint_at_end(struct node *node)
+{
+    struct keeper *keeper = node->keeper;
+    wal_step(node, true);
+    if (!run_to_end(node) || keeper->checkpoint.held)
+        return false;
+    /* The second time, for what packing has moved. */
+    for (int times = 0; times < 2 && has_news(node); times++) {
+        start(keeper);
+        if (!run_to_end(node))
+            return false;
+        if (times == 0)
+            pager_pack(node, PACKED_AT_END);
+    }
+    return clear_up(node);
+}

@@ -1,0 +1,174 @@
+#include "dsm/disk/files.h"
+#include "dsm/keeper/keeper.h"
+
+#include <string.h>
+
+/* A write that lengthens a file must also flush the file system's journal. So a small record brings
+ * zeros along, which later ones overwrite. */
+enum { GROWTH_BYTES_MIN = 64 << 10, GROWTH_BYTES_MAX = RECORD_BYTES_MAX };
+
+int wal_open(struct node *node)
+{
+    struct wal *wal = &node->keeper->wal;
+    wal->flushed_seqs = allocate_zeroed(node->nodes * sizeof *wal->flushed_seqs);
+    wal->record = sparse_reserve(RECORD_BYTES_MAX, "the write-ahead log");
+    return wal->record ? DSM_OK : DSM_ENOMEM;
+}
+
+void wal_close(struct wal *wal)
+{
+    sparse_release(wal->record, RECORD_BYTES_MAX);
+    free(wal->flushed_seqs);
+}
+
+static void note_flushed(struct node *node, uint32_t peer, uint64_t seq)
+{
+    uint64_t *flushed_seqs = node->keeper->wal.flushed_seqs;
+    uint64_t durable_seq = flushed_seqs[peer] = max_u64(flushed_seqs[peer], seq);
+    for (uint32_t other = 0; other < node->nodes; other++)
+        durable_seq = min_u64(durable_seq, flushed_seqs[other]);
+    if (durable_seq <= load_relaxed(&node->control->durable_seq))
+        return;
+    atomic_store(&node->control->durable_seq, durable_seq);
+    bell_ring_fenced(&node->control->durable_bell);
+}
+
+void wal_start_at(struct node *node, uint64_t seq, uint64_t generation)
+{
+    struct wal *wal = &node->keeper->wal;
+    wal->position = LOG_START;
+    wal->seq = wal->generation_seq = seq;
+    wal->generation = generation;
+    for (uint32_t peer = 0; peer < node->nodes; peer++)
+        note_flushed(node, peer, node->keeper->volume.read_only ? NEVER : seq);
+}
+
+bool wal_on_flushed(struct node *node, uint32_t peer, const struct message *message, size_t words)
+{
+    if (!node->keeper || words != 1)
+        return false;
+    note_flushed(node, peer, message->words[0]);
+    return true;
+}
+
+static bool is_this_nodes(const struct node *node, const struct entry *entry)
+{
+    if (entry->kind <= ENTRY_FRESH)
+        return entry->flags & ENTRY_AT_HOME;
+    if (entry->kind == ENTRY_NOTE)
+        return entry->offset == node->self;
+    return entry->kind == ENTRY_RESET || entry->kind == ENTRY_DIRECTORY || entry->kind == ENTRY_END;
+}
+
+/* Returns the size of the entries that it put in the record. */
+static size_t gather(struct node *node, uint64_t head)
+{
+    struct wal *wal = &node->keeper->wal;
+    uint8_t *entries = (uint8_t *)(wal->record + 1);
+    size_t size = 0;
+    while (wal->position < head && (wal->inside_commit || !wal->wants_new_generation)) {
+        const struct entry *entry = log_at(&node->store, wal->position);
+        if (is_this_nodes(node, entry)) {
+            if (sizeof *wal->record + size + entry_wire_size(entry) > RECORD_BYTES_MAX)
+                break;
+            struct entry *copy = memcpy(entries + size, entry, entry_wire_size(entry));
+            copy->flags = 0;
+            size += entry_wire_size(entry);
+        }
+        wal->inside_commit = entry->kind != ENTRY_END;
+        wal->seq += entry->kind == ENTRY_END;
+        wal->position = log_after(entry, wal->position);
+    }
+    return size;
+}
+
+static void write_record(struct node *node, uint64_t after_seq, size_t entry_bytes)
+{
+    struct keeper *keeper = node->keeper;
+    struct wal *wal = &keeper->wal;
+    uint64_t *file_bytes = &wal->file_bytes[wal->generation % LOG_FILES];
+    *wal->record = (struct record_head){
+        .generation = wal->generation,
+        .after_seq = after_seq,
+        .through_seq = wal->seq,
+        .durable_seq = load_relaxed(&node->control->durable_seq),
+        .bytes = (uint32_t)entry_bytes,
+        .block = (uint32_t)(wal->offset / DISK_BLOCK),
+    };
+    wal->record->checksum = record_checksum(wal->record, keeper->volume.head.identity);
+    size_t used = sizeof *wal->record + entry_bytes;
+    size_t size = round_up(used, DISK_BLOCK);
+    size_t padded = wal->offset + size <= *file_bytes || size >= GROWTH_BYTES_MIN
+                        ? size
+                        : min_u64(max_u64(*file_bytes, GROWTH_BYTES_MIN), GROWTH_BYTES_MAX);
+    memset((uint8_t *)wal->record + used, 0, padded - used);
+    flusher_write(keeper->flusher, LANE_LOG, keeper->volume.logs[wal->generation % LOG_FILES],
+                  wal->record, padded, wal->offset);
+    *file_bytes = max_u64(*file_bytes, wal->offset + padded);
+    wal->offset += size;
+    wal->in_flight = true;
+    node->counters[COUNT_LOG_FLUSHES]++;
+    node->counters[COUNT_LOG_BYTES] += size;
+}
+
+/* Returns whether another write may start. */
+static bool land(struct node *node, bool wait)
+{
+    struct keeper *keeper = node->keeper;
+    struct wal *wal = &keeper->wal;
+    int result = wal->in_flight ? flusher_result(keeper->flusher, LANE_LOG, wait) : 0;
+    if (!wal->in_flight || result == FLUSHER_BUSY)
+        return !wal->in_flight;
+    wal->in_flight = false;
+    if (result < 0) {
+        volume_fail(&keeper->volume, "write", log_file_name(wal->generation), result);
+        keeper_fail(node);
+        return false;
+    }
+    if (node->state == NODE_RUNNING && wal->seq > wal->flushed_seqs[node->self])
+        node_tell_others(node, MESSAGE_FLUSHED, 0, &wal->seq, sizeof wal->seq);
+    note_flushed(node, node->self, wal->seq);
+    return true;
+}
+
+void wal_step(struct node *node, bool wait)
+{
+    struct wal *wal = &node->keeper->wal;
+    uint64_t until = load_acquire(&node->control->head);
+    while (keeper_writes(node->keeper) && land(node, wait)) {
+        if (wal->wants_new_generation && !wal->inside_commit) {
+            wal->wants_new_generation = false;
+            wal->generation++;
+            wal->generation_seq = wal->seq;
+            wal->offset = 0;
+        }
+        /* A rank that saw the flag has published its commit before this looks. */
+        atomic_store(&node->control->flushing, false);
+        until = wait ? until : atomic_load(&node->control->head);
+        if (wal->position >= until)
+            return;
+        store_relaxed(&node->control->flushing, node->nodes == 1);
+        uint64_t after_seq = wal->seq;
+        write_record(node, after_seq, gather(node, until));
+        if (!wait)
+            return;
+    }
+}
+
+void wal_seal(struct node *node)
+{
+    struct wal *wal = &node->keeper->wal;
+    wal_step(node, true);
+    if (!keeper_writes(node->keeper) || wal->offset == 0)
+        return;
+    write_record(node, wal->seq, 0);
+    land(node, true);
+}
+
+void wal_empty_files(struct node *node)
+{
+    struct keeper *keeper = node->keeper;
+    for (size_t i = 0; keeper->wal.offset == 0 && i < LOG_FILES; i++)
+        if (files_truncate(keeper->volume.logs[i], 0) == 0)
+            keeper->wal.file_bytes[i] = 0;
+}

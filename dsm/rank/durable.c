@@ -1,0 +1,27 @@
+#include "dsm/rank/durable.h"
+
+int durable_report_failure(void)
+{
+    return fail(DSM_EIO, "the heap takes no more commits: %s", rank.control->disk_failure);
+}
+
+static bool is_decided(void *seq)
+{
+    return atomic_load(&rank.control->durable_seq) >= *(const uint64_t *)seq || disk_has_failed();
+}
+
+int durable_wait(enum wait_mode mode)
+{
+    struct control *control = rank.control;
+    uint64_t seq = rank.stored_seq;
+    if (atomic_load(&control->durable_seq) >= seq)
+        return DSM_OK;
+    atomic_store(&rank.slot->blocked, true);
+    if (!atomic_load(&control->flushing))
+        store_call_node(&rank.store);
+    int result = rank_wait(&control->durable_bell, is_decided, &seq, mode, NEVER);
+    rank_set_blocked(false);
+    if (atomic_load(&control->durable_seq) >= seq)
+        return DSM_OK;
+    return result != DSM_OK ? result : durable_report_failure();
+}

@@ -1,0 +1,22 @@
+/* Waiting until this rank's commits are on the disk of every node of a stored heap. */
+#ifndef DSM_RANK_DURABLE_H
+#define DSM_RANK_DURABLE_H
+
+#include "dsm/rank/rank.h"
+
+static inline bool heap_is_stored(void)
+{
+    return rank.store.geometry.stored;
+}
+
+static inline bool disk_has_failed(void)
+{
+    return load_acquire(&rank.control->commits_held) & HELD_FOR_GOOD;
+}
+
+/* Fails with DSM_EIO. */
+int durable_report_failure(void);
+/* For the last commit that carried stores of this rank, and all before it. */
+int durable_wait(enum wait_mode mode);
+
+#endif

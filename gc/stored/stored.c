@@ -1,0 +1,97 @@
+#include "gc/stored/stored.h"
+
+#include "dsm/store/segments.h"
+#include "gc/stored/deltas.h"
+
+/* Of the cache, and of a cache with no bound. */
+enum { DELTA_FRACTION = 16 };
+#define DELTA_BYTES_UNBOUNDED (4 * MIB)
+
+static size_t partitions_bytes(const struct collector *collector)
+{
+    return collector->heap.block_count * sizeof(struct partition_state);
+}
+
+void stored_reach(struct stored *stored, const void *start, size_t size)
+{
+    struct node *node = stored->collector->node;
+    const struct store *store = &node->store;
+    uint64_t last = segment_number(store, (const uint8_t *)start + size - 1);
+    for (uint64_t number = segment_number(store, start); number <= last; number++) {
+        if (likely(segment_is_in_memory(&store->segments[number])))
+            continue;
+        node_latch(node);
+        segment_load_or_die(store, number);
+        node_unlatch(node);
+        stored->loads++;
+    }
+    segments_touch(store, start, size);
+}
+
+void stored_reach_header(struct stored *stored, uint64_t object)
+{
+    stored_reach(stored, stored->collector->objects + object, HEADER_BYTES);
+    if (stored->partitions[object >> PARTITION_SHIFT].first)
+        deltas_merge(stored, object >> PARTITION_SHIFT);
+}
+
+void stored_clear(struct stored *stored, void *start, size_t size)
+{
+    struct node *node = stored->collector->node;
+    node_latch(node);
+    segments_forget(&node->store, start, size);
+    node_unlatch(node);
+    file_discard(&node->store, file_at(&node->store, start), size);
+}
+
+bool stored_is_cold(const struct stored *stored, uint64_t offset)
+{
+    const struct store *store = &stored->collector->node->store;
+    return !segment_is_in_memory(
+        &store->segments[segment_number(store, store->home_pages + offset)]);
+}
+
+static void reach_backpack(void *stored, const void *start, size_t size)
+{
+    stored_reach(stored, start, size);
+}
+
+static void clear_backpack(void *stored, void *start, size_t size)
+{
+    stored_clear(stored, start, size);
+}
+
+bool stored_open(struct collector *collector)
+{
+    const struct store *store = &collector->node->store;
+    const struct options *options = &collector->node->options;
+    struct stored *stored = collector->stored = allocate_zeroed(sizeof *stored);
+    uint64_t range = store->geometry.range;
+    stored->collector = collector;
+    stored->cache_segments = options->cache_size ? options->cache_size >> SEGMENT_SHIFT : NEVER;
+    uint64_t delta_bytes = options->delta_size != NEVER ? options->delta_size
+                           : options->cache_size        ? options->cache_size / DELTA_FRACTION
+                                                        : DELTA_BYTES_UNBOUNDED;
+    stored->deltas_max = min_u64(delta_bytes / sizeof(struct delta), INT32_MAX);
+    /* These places are part of the format. */
+    collector->marks = (mark_t *)store->kept_area;
+    stored->marking.bits = (struct marking_bits *)(store->kept_area + range / 2);
+    backpacks_open_paged(&collector->backpacks, store->kept_area + range, range,
+                         (struct backpack_paging){stored, reach_backpack, clear_backpack});
+    stored->partitions = sparse_reserve(partitions_bytes(collector), "the collector");
+    return stored->partitions != NULL;
+}
+
+void stored_close(struct stored *stored)
+{
+    if (!stored)
+        return;
+    sparse_release(stored->partitions, partitions_bytes(stored->collector));
+    array_free(&stored->pending);
+    array_free(&stored->to_trace);
+    array_free(&stored->deltas);
+    array_free(&stored->journal);
+    array_free(&stored->marking.blocks);
+    array_free(&stored->marking.roots);
+    free(stored);
+}
