@@ -199,7 +199,7 @@ static int set_stats(struct options *options, const char *value)
 }
 
 /* The name becomes part of a socket's, which dsmctl finds again in a table split at spaces. */
-static int set_name(struct options *options, const char *value)
+static int set_job(char field[JOB_NAME_MAX], const char *value)
 {
     size_t length = strlen(value);
     if (length == 0 || length >= JOB_NAME_MAX || value[0] == '-' ||
@@ -208,8 +208,18 @@ static int set_name(struct options *options, const char *value)
                     "'%.80s' cannot name a job. Use 1 to %d letters, digits, '.', '_', "
                     "'+' and '-', and no '-' first.",
                     value, JOB_NAME_MAX - 1);
-    memcpy(options->name, value, length + 1);
+    memcpy(field, value, length + 1);
     return DSM_OK;
+}
+
+static int set_name(struct options *options, const char *value)
+{
+    return set_job(options->name, value);
+}
+
+static int set_attach(struct options *options, const char *value)
+{
+    return set_job(options->attach, value);
 }
 
 /* Ranks and nodes may run in other directories. */
@@ -262,6 +272,7 @@ static const struct option table[] = {
     {"check", set_check, true},
     {"stats", set_stats, true},
     {"name", set_name, false},
+    {"attach", set_attach, false},
     {"heap", set_heap, false},
     {"cache-size", set_cache_size, false},
     {"checkpoint-size", set_checkpoint_size, false},

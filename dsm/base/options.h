@@ -26,11 +26,13 @@ struct options {
     char interface[64];       /* "interface"; "" for any */
     uint16_t port_low;        /* "ports"; 0 for any */
     uint16_t port_high;
-    bool keep_going;          /* "keep-going" */
-    bool check;               /* "check" */
-    bool stats;               /* "stats" */
-    char name[JOB_NAME_MAX];  /* "name"; "" until a launcher picks one */
-    char heap[HEAP_PATH_MAX]; /* "heap", as an absolute path; "" for a heap in memory */
+    bool keep_going;           /* "keep-going" */
+    bool check;                /* "check" */
+    bool stats;                /* "stats" */
+    char name[JOB_NAME_MAX];   /* "name"; "" until a launcher picks one */
+    char heap[HEAP_PATH_MAX];  /* "heap", as an absolute path; "" for a heap in memory */
+    char attach[JOB_NAME_MAX]; /* "attach": the standing cluster to join; "" for none */
+    bool standing;             /* for the nodes of dsmrun --serve */
     bool read_only; /* for a tool: the stored heap is recovered in memory, and never written */
     bool verify;    /* likewise: every stored segment is checked first */
 };
@@ -54,5 +56,6 @@ bool options_parse_size(const char *text, uint64_t *size);
 #define VARIABLE_SIZE "TXDSM_SIZE"
 #define VARIABLE_NODE "TXDSM_NODE"
 #define VARIABLE_JOB "TXDSM_JOB"
+#define VARIABLE_CLIENT "TXDSM_CLIENT" /* in a standing cluster, in hexadecimal */
 
 #endif

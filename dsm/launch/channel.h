@@ -5,6 +5,7 @@
  *                                       `-> the node's ranks
  *
  * Ranks and their output are the agent's job so that a slow terminal never holds up a node.
+ * The agent of a standing cluster's client starts no dsmd, and books seats at the running one.
  * Under mpirun or srun there is no agent: a rank starts dsmd, and then releases it. */
 #ifndef DSM_LAUNCH_CHANNEL_H
 #define DSM_LAUNCH_CHANNEL_H
@@ -65,6 +66,8 @@ struct job_config {
     uint32_t nodes;
     uint32_t ranks;
     uint32_t one_host;
+    uint64_t client; /* of a standing cluster, whose nodes these are; 0 for a job with its own */
+    uint16_t cluster_node[JOB_NODES_MAX];
     uint8_t secret[NET_SECRET_BYTES];
     uint16_t rank_node[JOB_RANKS_MAX];
 };

@@ -159,6 +159,12 @@ static void export_identity(const struct forming *job)
 static int form_job(struct forming *job, const struct options *options, uint32_t ranks,
                     foreign_enter *enter)
 {
+    if (options->attach[0])
+        return fail(
+            DSM_EINVAL,
+            "dsm_init: only dsmrun attaches several ranks to a cluster. Use dsmrun --attach "
+            "%s, or set " VARIABLE_ALONE "=1 to make each process a client of its own.",
+            options->attach);
     if (ranks > JOB_RANKS_MAX)
         return fail(DSM_ELIMIT, "a job has at most %d ranks, not %u.", JOB_RANKS_MAX, ranks);
     int code = agree_on_config(job, options, ranks);

@@ -1,26 +1,34 @@
 #include "dsm/node/node.h"
+#include "dsm/store/lock_table.h"
 
 /* Looks are counted instead of time, so that suspending the whole job bans nobody. */
 enum { LOOKS_A_TIMEOUT = 4 };
 
 static bool others_are_further(const struct node *node, const struct slot *slot)
 {
+    const struct team *team = &node->store.teams[atomic_load(&slot->team)];
+    const uint64_t *told = teams_barriers(node, team->index);
     uint64_t barriers = atomic_load(&slot->barriers);
     for (uint32_t peer = 0; peer < node->nodes; peer++)
-        if (node->members.barriers[peer] > barriers && node->members.barriers[peer] != NEVER)
+        if (told[peer] > barriers && told[peer] != NEVER)
             return true;
-    for (uint32_t i = 0; i < node->store.geometry.slots; i++)
-        if (atomic_load(&node->control->slots[i].barriers) > barriers)
+    for (uint32_t i = team->first_slot; i < team->end_slot; i++)
+        if (team_has_slot(team, &node->control->slots[i]) &&
+            atomic_load(&node->control->slots[i].barriers) > barriers)
             return true;
     return false;
 }
 
 static bool holds_wanted_lock(const struct node *node, const struct slot *slot)
 {
-    const struct directory *directory = node->store.directory;
-    for (size_t i = 0; directory->locks_held > 0 && i < LOCK_TABLE_ENTRIES; i++)
-        if (directory->locks[i].owner == slot->rank + 1 && directory->locks[i].waiters > 0)
+    const struct store *store = &node->store;
+    for (uint32_t seat = 0; seat < store->geometry.ranks; seat++) {
+        if (!seat_waits_for_lock(store, seat))
+            continue;
+        const struct held_lock *lock = lock_find(store, store->directory->waits[seat].key);
+        if (lock->owner == slot->rank + 1 && !lock_is_orphaned(store, lock))
             return true;
+    }
     return false;
 }
 
@@ -29,7 +37,8 @@ static bool is_waited_for(const struct node *node, uint32_t index)
     struct control *control = node->control;
     const struct slot *slot = &control->slots[index];
     bool is_rank = slot->rank != NO_RANK;
-    if (is_rank && atomic_load(&control->gone_count) + 1 == node->store.geometry.ranks)
+    if (is_rank && !node->store.geometry.standing &&
+        atomic_load(&control->gone_count) + 1 == node->store.geometry.ranks)
         return false;
     bool blocks_token =
         atomic_load(&control->reserved_by) == index + 1 || atomic_load(&slot->token_ticket);
@@ -53,9 +62,11 @@ static void ban(struct node *node, uint32_t index)
     node_latch(node);
     atomic_store(&slot->banned, true);
     node_unlatch(node);
-    warn_user("rank %u is banned: it has been stopped for %.1f s, and others wait for it. To debug "
-              "a rank, give --rank-timeout 0.",
-              slot->rank, (double)node->rank_timeout_ns / (double)SECOND);
+    warn_user(
+        "rank %u%s is banned: it has been stopped for %.1f s, and others wait for it. To debug "
+        "a rank, give --rank-timeout 0.",
+        slot->member, node->store.geometry.standing ? " of a client" : "",
+        (double)node->rank_timeout_ns / (double)SECOND);
     members_expel(node, index);
 }
 

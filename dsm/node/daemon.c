@@ -2,11 +2,11 @@
 
 #include "dsm/keeper/keeper.h"
 #include "dsm/node/direct_reads.h"
-#include "dsm/node/service.h"
+#include "dsm/node/guests.h"
+#include "dsm/node/stats.h"
 #include "dsm/store/door.h"
 
 #include <errno.h>
-#include <inttypes.h>
 #include <poll.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -19,12 +19,6 @@
 #define CLUSTER_POLL_NS (500 * MICROSECOND)
 #define CLUSTER_LINGER_NS (50 * MILLISECOND)
 #define RECOVERY_POLL_NS MILLISECOND
-#define NO_SLOT UINT32_MAX
-
-struct guest {
-    int fd;
-    uint32_t slot; /* NO_SLOT until it has said hello */
-};
 
 struct daemon {
     struct node node;
@@ -75,13 +69,14 @@ static enum process_state io_state_of(void *context, uint32_t slot)
 static void io_kill(void *context, uint32_t slot)
 {
     const struct daemon *daemon = context;
-    uint32_t rank = daemon->node.control->slots[slot].rank;
-    if (rank == NO_RANK)
+    const struct slot *stopped = &daemon->node.control->slots[slot];
+    if (stopped->rank == NO_RANK)
         warn_user("a tool is stopped while the job waits for it, so it is killed");
     else
-        warn_user("rank %u is stopped in the middle of a commit, and others wait for it, so it is "
-                  "killed. To debug a rank, give --rank-timeout 0.",
-                  rank);
+        warn_user(
+            "rank %u%s is stopped in the middle of a commit, and others wait for it, so it is "
+            "killed. To debug a rank, give --rank-timeout 0.",
+            stopped->member, daemon->node.store.geometry.standing ? " of a client" : "");
     door_kill_guest(socket_of(daemon, slot));
 }
 
@@ -146,40 +141,12 @@ static void on_lost(void *context, uint32_t peer, const char *why)
               peer, why);
 }
 
-/* Returns whether the guest stays. */
-static bool greet(struct daemon *daemon, struct guest *guest)
-{
-    struct door_hello hello = {0};
-    ssize_t size = recv(guest->fd, &hello, sizeof hello, 0);
-    if (size < 0 && (errno == EAGAIN || errno == EINTR))
-        return true;
-    if (size <= 0 || guest->slot != NO_SLOT)
-        return false;
-    int slot;
-    if (size != sizeof hello || strncmp(hello.version, TXDSM_VERSION, sizeof hello.version) != 0)
-        slot = fail(DSM_EINVAL,
-                    "this program uses txdsm %.15s and the job runs " TXDSM_VERSION
-                    ". Use the dsmrun that belongs to its library.",
-                    hello.version);
-    else
-        slot = members_join(&daemon->node, hello.rank);
-    if (slot < 0) {
-        door_refuse(guest->fd, slot);
-        return false;
-    }
-    guest->slot = (uint32_t)slot;
-    door_admit(guest->fd, &daemon->node.store, guest->slot);
-    return true;
-}
-
 static void serve_guest(struct daemon *daemon, int fd)
 {
     for (size_t i = 0; i < daemon->guests.count; i++) {
         struct guest *guest = &daemon->guests.items[i];
-        if (guest->fd != fd || greet(daemon, guest))
+        if (guest->fd != fd || guest_serve(&daemon->node, guest))
             continue;
-        if (guest->slot != NO_SLOT)
-            members_leave(&daemon->node, guest->slot);
         net_unwatch(daemon->net, fd);
         close(fd);
         *guest = array_pop(&daemon->guests);
@@ -192,7 +159,7 @@ static void accept_guest(struct daemon *daemon)
     errno = 0;
     int fd = door_accept(daemon->listener);
     if (fd >= 0 && net_watch(daemon->net, fd))
-        *array_push(&daemon->guests) = (struct guest){fd, NO_SLOT};
+        *array_push(&daemon->guests) = (struct guest){fd, NO_SLOT, NO_TEAM};
     else if (fd >= 0)
         close(fd);
     else if (errno == EMFILE)
@@ -364,13 +331,16 @@ int daemon_run(struct daemon *daemon)
             net_poll(daemon->net, prepare_to_sleep(daemon, &activity, requests, due_ns));
     }
     net_flush(daemon->net);
+    /* Clients are not this node's to end, and must not commit to a heap that has closed. */
+    if (node->store.geometry.standing)
+        members_fence_all(node);
     keeper_finish(node);
     return outcome(node);
 }
 
 void daemon_rank_exited(struct daemon *daemon, uint32_t rank)
 {
-    members_never_joins(&daemon->node, rank);
+    members_never_joins(&daemon->node, 0, rank);
 }
 
 void daemon_stop(struct daemon *daemon)
@@ -380,21 +350,5 @@ void daemon_stop(struct daemon *daemon)
 
 void daemon_print_stats(const struct daemon *daemon, FILE *out)
 {
-    const struct node *node = &daemon->node;
-    struct slot *slots = node->control->slots;
-    uint32_t ranks = rank_slots(&node->store.geometry);
-    fprintf(out, "transport %s\n", net_description(daemon->net));
-    if (ranks > 0 && slots[0].trap[0])
-        fprintf(out, "trap %s\n", slots[0].trap);
-    for (size_t i = 0; i < RANK_COUNTERS; i++) {
-        uint64_t total = 0;
-        for (uint32_t slot = 0; slot < ranks; slot++)
-            total += atomic_load(&slots[slot].counters[i]);
-        fprintf(out, "%s %" PRIu64 "\n", rank_counter_names[i], total);
-    }
-    for (size_t i = 0; node_counter_name(i); i++)
-        fprintf(out, "%s %" PRIu64 "\n", node_counter_name(i), node->counters[i]);
-    for (size_t i = 0; node_service.gauge_names[i]; i++)
-        fprintf(out, "%s %" PRIu64 "\n", node_service.gauge_names[i],
-                node->self == 0 ? node_service.gauge(&node->store, i) : 0);
+    stats_print(&daemon->node, NO_TEAM, net_description(daemon->net), out);
 }

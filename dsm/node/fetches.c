@@ -27,7 +27,8 @@ void fetches_answer(struct node *node, uint32_t slot, enum fetch_state state)
 
 void fetches_step(struct node *node)
 {
-    for (uint32_t slot = 0; slot < node->store.geometry.slots; slot++) {
+    for (uint32_t slot = 0; slot < node->store.geometry.slots;
+         slot = slot_after(node->control, slot)) {
         struct fetch_request *request = &node->control->slots[slot].fetch;
         if (load_acquire(&request->state) != FETCH_ASKED)
             continue;

@@ -2,73 +2,44 @@
 #include "dsm/node/service.h"
 #include "dsm/store/queue.h"
 
-#include <string.h>
-
-static void update_remote_barriers(struct node *node)
-{
-    uint64_t fewest = NEVER;
-    for (uint32_t peer = 0; peer < node->nodes; peer++)
-        if (peer != node->self)
-            fewest = min_u64(fewest, node->members.barriers[peer]);
-    if (atomic_exchange(&node->control->remote_barriers, fewest) != fewest)
-        bell_ring_fenced(&node->control->sync_bell);
-}
-
-void members_open(struct node *node)
-{
-    uint64_t *barriers = allocate(node->nodes * sizeof *barriers);
-    for (uint32_t peer = 0; peer < node->nodes; peer++)
-        barriers[peer] = NEVER;
-    for (uint32_t rank = 0; rank < node->store.geometry.ranks; rank++)
-        barriers[node->control->rank_node[rank]] = 0;
-    node->members.barriers = barriers;
-    atomic_store(&node->control->told_barriers, node->nodes > 1 ? 0 : NEVER);
-    update_remote_barriers(node);
-}
-
 void members_close(struct members *members)
 {
     free(members->barriers);
+    free(members->tenancies);
 }
 
-static struct slot *find_slot(struct node *node, uint32_t rank)
+static int join_observer(struct node *node)
 {
-    for (uint32_t i = 0; i < node->store.geometry.slots; i++) {
-        struct slot *slot = &node->control->slots[i];
-        if (slot->rank == rank && (rank != NO_RANK || atomic_load(&slot->state) == SLOT_UNUSED))
-            return slot;
+    for (uint32_t i = seat_slots(&node->store.geometry); i < node->store.geometry.slots; i++) {
+        if (atomic_load(&node->control->slots[i].state) == SLOT_UNUSED) {
+            atomic_store(&node->control->slots[i].state, SLOT_JOINED);
+            return (int)i;
+        }
     }
-    return NULL;
+    return fail(DSM_ELIMIT, "%d tools observe this node already, which is the most", OBSERVERS_MAX);
 }
 
-int members_join(struct node *node, uint32_t rank)
+int members_join(struct node *node, uint64_t client, uint32_t rank)
 {
-    struct slot *slot = find_slot(node, rank);
-    if (!slot && rank == NO_RANK)
-        return fail(DSM_ELIMIT, "%d tools observe this node already, which is the most",
-                    OBSERVERS_MAX);
+    if (rank == NO_RANK)
+        return join_observer(node);
+    const struct team *team = teams_find(node, client);
+    if (!team)
+        return fail(DSM_ESTATE,
+                    "job %s does not expect this process: the dsmrun that started it has ended, "
+                    "or " VARIABLE_CLIENT " was not passed on.",
+                    node->options.name);
+    struct slot *slot = team_slot(node->control, team, rank);
     if (!slot)
         return fail(DSM_EINVAL, "rank %u does not belong to node %u of this job", rank, node->self);
-    if (rank != NO_RANK && atomic_load(&slot->state) != SLOT_EXPECTED)
+    if (atomic_load(&slot->state) != SLOT_EXPECTED)
         return fail(DSM_ESTATE,
                     "rank %u has joined this job before, and a rank joins only once. To "
                     "run this program as a job of its own, unset " VARIABLE_RANK ".",
                     rank);
+    teams_hold(node, team->index);
     atomic_store(&slot->state, SLOT_JOINED);
     return (int)(slot - node->control->slots);
-}
-
-/* Waiters look at these in the opposite order. */
-static void note_gone(struct node *node, uint32_t rank, uint64_t barriers, uint64_t seq)
-{
-    struct control *control = node->control;
-    raise_to(&control->remote_seq, seq);
-    if (barriers < atomic_load(&control->gone_barriers)) {
-        atomic_store(&control->gone_early, rank);
-        atomic_store(&control->gone_barriers, barriers);
-    }
-    atomic_store(&control->gone[rank], true);
-    atomic_fetch_add(&control->gone_count, 1);
 }
 
 static void release_holdings(struct node *node, uint32_t index)
@@ -89,11 +60,8 @@ void members_expel(struct node *node, uint32_t index)
 {
     struct slot *slot = &node->control->slots[index];
     release_holdings(node, index);
-    if (slot->rank != NO_RANK && atomic_load(&slot->state) != SLOT_GONE) {
-        uint64_t barriers = atomic_load(&slot->barriers);
-        note_gone(node, slot->rank, barriers, node_seq(node));
-        node_tell_others(node, MESSAGE_GONE, slot->rank, &barriers, sizeof barriers);
-    }
+    if (slot->rank != NO_RANK && atomic_load(&slot->state) != SLOT_GONE)
+        teams_announce_gone(node, slot);
     atomic_store(&slot->state, slot->rank == NO_RANK ? SLOT_UNUSED : SLOT_GONE);
     store_ring_all(&node->store);
 }
@@ -108,35 +76,36 @@ void members_leave(struct node *node, uint32_t index)
     if (slot->rank == NO_RANK || !atomic_load(&node->control->exclusive_used))
         file_discard(&node->store, file_view(&node->store, index),
                      file_view(&node->store, index + 1) - file_view(&node->store, index));
+    if (slot->rank != NO_RANK)
+        teams_release(node, atomic_load(&slot->team));
 }
 
-void members_never_joins(struct node *node, uint32_t rank)
+static void give_up_on(struct node *node, const struct slot *slot)
 {
-    struct slot *slot = find_slot(node, rank);
     if (slot && atomic_load(&slot->state) == SLOT_EXPECTED)
-        members_leave(node, (uint32_t)(slot - node->control->slots));
+        members_expel(node, (uint32_t)(slot - node->control->slots));
 }
 
-bool members_on_gone(struct node *node, uint32_t peer, const struct message *message, size_t words)
+void members_never_joins(struct node *node, uint32_t team, uint32_t rank)
 {
-    uint32_t rank = message->argument;
-    if (words != 1 || rank >= node->store.geometry.ranks ||
-        node->control->rank_node[rank] != peer || atomic_load(&node->control->gone[rank]))
-        return false;
-    note_gone(node, rank, message->words[0], message->seq);
-    store_ring_all(&node->store);
-    return true;
+    give_up_on(node, team_slot(node->control, &node->store.teams[team], rank));
 }
 
-bool members_on_arrived(struct node *node, uint32_t peer, const struct message *message,
-                        size_t words)
+void members_end_booking(struct node *node, uint32_t team)
 {
-    if (words != 1)
-        return false;
-    node->members.barriers[peer] = message->words[0];
-    raise_to(&node->control->remote_seq, message->seq);
-    update_remote_barriers(node);
-    return true;
+    const struct team *booked = &node->store.teams[team];
+    for (uint32_t i = booked->first_slot; i < booked->end_slot; i++)
+        if (team_has_slot(booked, &node->control->slots[i]))
+            give_up_on(node, &node->control->slots[i]);
+    teams_release(node, team);
+}
+
+void members_fence_all(struct node *node)
+{
+    node_latch(node);
+    for (uint32_t i = 0; i < rank_slots(&node->store.geometry); i++)
+        atomic_store(&node->control->slots[i].banned, true);
+    node_unlatch(node);
 }
 
 bool members_on_poll(struct node *node, uint32_t peer, const struct message *message, size_t words)
@@ -177,16 +146,7 @@ bool members_on_poll_answer(struct node *node, uint32_t peer, const struct messa
 bool members_step(struct node *node)
 {
     struct members *members = &node->members;
-    /* What was said in the last step has left by now. */
-    if (members->barriers[node->self] > atomic_load(&node->control->told_barriers)) {
-        atomic_store(&node->control->told_barriers, members->barriers[node->self]);
-        bell_ring_fenced(&node->control->sync_bell);
-    }
-    uint64_t barriers = node->nodes > 1 ? local_barriers(node->control) : 0;
-    if (barriers > members->barriers[node->self]) {
-        members->barriers[node->self] = barriers;
-        node_tell_others(node, MESSAGE_ARRIVED, 0, &barriers, sizeof barriers);
-    }
+    bool more = teams_step(node);
     for (uint32_t kind = 0; kind < POLL_KINDS; kind++) {
         struct poll_progress *poll = &members->polls[kind];
         uint64_t asked = atomic_load(&node->control->polls[kind].asked);
@@ -196,5 +156,5 @@ bool members_step(struct node *node)
         for (uint32_t peer = 0; peer < node->nodes; peer++)
             node_tell(node, peer, MESSAGE_POLL_ASK, kind, NULL, 0);
     }
-    return members->barriers[node->self] > atomic_load(&node->control->told_barriers);
+    return more;
 }

@@ -1,9 +1,8 @@
-/* Who is in the job, how far they have come through barriers, and questions put to every node. */
+/* Who is in the job, and questions put to every node. */
 #ifndef DSM_NODE_MEMBERS_H
 #define DSM_NODE_MEMBERS_H
 
-#include "dsm/node/messages.h"
-#include "dsm/store/control.h"
+#include "dsm/node/teams.h"
 
 struct poll_progress {
     uint64_t ticket;
@@ -11,27 +10,31 @@ struct poll_progress {
 };
 
 struct members {
-    uint64_t *barriers; /* by node, as last told */
+    uint64_t *barriers;        /* by team and node, as last told */
+    struct tenancy *tenancies; /* by team */
+    uint32_t teams_end;
+    uint32_t inquiries;
     struct poll_progress polls[POLL_KINDS];
     uint64_t totals[NODE_COUNTERS_MAX];
 };
 
-void members_open(struct node *node);
 void members_close(struct members *members);
 /* Returns whether it needs another step at once. */
 bool members_step(struct node *node);
 
 /* Returns the slot of a rank, or of an observer for NO_RANK, or else a code through fail(). */
-int members_join(struct node *node, uint32_t rank);
+int members_join(struct node *node, uint64_t client, uint32_t rank);
 /* The job goes on without that slot, though its process may still be there. */
 void members_expel(struct node *node, uint32_t index);
 /* The process in that slot has left or died. */
 void members_leave(struct node *node, uint32_t index);
 /* A rank's process has ended. If it had joined, members_leave follows anyway. */
-void members_never_joins(struct node *node, uint32_t rank);
+void members_never_joins(struct node *node, uint32_t team, uint32_t rank);
+/* No more ranks of that client will join. */
+void members_end_booking(struct node *node, uint32_t team);
+/* No rank commits any more. */
+void members_fence_all(struct node *node);
 
-message_handler members_on_arrived;
-message_handler members_on_gone;
 message_handler members_on_poll;
 message_handler members_on_poll_answer;
 

@@ -33,7 +33,7 @@ int node_open(struct node *node, const struct options *options, uint32_t self, u
     token_open(node);
     shipping_open(node);
     history_open(&node->history, options->history_size);
-    members_open(node);
+    teams_open(node);
     node->service = node_service.open(node);
     result = !node->service ? DSM_ENOMEM : node->keeper ? keeper_start(node, options) : DSM_OK;
     if (result != DSM_OK)
@@ -183,8 +183,8 @@ static const struct {
     [MESSAGE_PAGES] = {fetches_on_pages, WAITS_NOT},
     [MESSAGE_TRIM_ASK] = {history_on_question, WAITS_FOR_SERVICE},
     [MESSAGE_TRIM_ANSWER] = {history_on_answer, WAITS_NOT},
-    [MESSAGE_ARRIVED] = {members_on_arrived, WAITS_NOT},
-    [MESSAGE_GONE] = {members_on_gone, WAITS_NOT},
+    [MESSAGE_ARRIVED] = {teams_on_arrived, WAITS_NOT},
+    [MESSAGE_GONE] = {teams_on_gone, WAITS_NOT},
     [MESSAGE_POLL_ASK] = {members_on_poll, WAITS_NOT},
     [MESSAGE_POLL_ANSWER] = {members_on_poll_answer, WAITS_NOT},
     [MESSAGE_SERVICE] = {on_service, WAITS_FOR_SERVICE},

@@ -25,11 +25,12 @@ static bool is_read(uint64_t number, void *context)
     return view.pages[number].flags & PAGE_READ;
 }
 
-/* Whether every other rank has left, and this node has all that they committed. */
+/* Whether every other rank has left, and this node has all that they committed. A standing
+ * cluster may always get another client. */
 static bool is_alone(uint32_t gone_count)
 {
     uint32_t others = rank.store.geometry.ranks - 1;
-    return others > 0 && gone_count == others && !tx.has_threads &&
+    return !rank.store.geometry.standing && others > 0 && gone_count == others && !tx.has_threads &&
            atomic_load(&rank.control->head_seq) >= atomic_load(&rank.control->remote_seq);
 }
 

@@ -8,7 +8,8 @@
 
 static bool is_broken(uint64_t barrier)
 {
-    return atomic_load(&rank.control->gone_barriers) < barrier && !rank.control->keep_going;
+    const struct team *team = rank.store.own_team;
+    return atomic_load(&team->gone_barriers) < barrier && !team->keep_going;
 }
 
 /* The last rank stays until its node has told the others, or it might keep the node off the core.
@@ -16,9 +17,10 @@ static bool is_broken(uint64_t barrier)
 static bool is_over(void *context)
 {
     const uint64_t *barrier = context;
-    return (atomic_load(&rank.control->remote_barriers) >= *barrier &&
-            local_barriers(rank.control) >= *barrier &&
-            atomic_load(&rank.control->told_barriers) >= *barrier) ||
+    const struct team *team = rank.store.own_team;
+    return (atomic_load(&team->remote_barriers) >= *barrier &&
+            local_barriers(rank.control, team) >= *barrier &&
+            atomic_load(&team->told_barriers) >= *barrier) ||
            is_broken(*barrier);
 }
 
@@ -37,11 +39,12 @@ static int arrive_and_wait(const char *call)
 {
     if (rank_is_banned())
         return rank_report_ban();
+    const struct team *team = rank.store.own_team;
     uint64_t barrier = atomic_fetch_add(&rank.slot->barriers, 1) + 1;
     rank_set_blocked(true);
-    if (local_barriers(rank.control) >= barrier) {
+    if (local_barriers(rank.control, team) >= barrier) {
         bell_ring_fenced(&rank.control->sync_bell);
-        if (rank.store.geometry.nodes > 1)
+        if (team->spans_nodes)
             store_call_node(&rank.store);
     }
     int result = rank_wait(&rank.control->sync_bell, is_over, &barrier, WAIT_RELEASE, NEVER);
@@ -50,7 +53,7 @@ static int arrive_and_wait(const char *call)
         return fail(DSM_EPEER,
                     "%s: rank %u left the job without reaching this barrier. Every rank "
                     "must pass the same barriers, unless dsmrun has --keep-going.",
-                    call, atomic_load(&rank.control->gone_early));
+                    call, atomic_load(&team->gone_early));
     return result;
 }
 

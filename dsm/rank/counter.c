@@ -9,7 +9,7 @@ static int read_counter(const char *name, uint64_t *value)
 {
     for (size_t i = 0; i < RANK_COUNTERS; i++) {
         if (strcmp(name, rank_counter_names[i]) == 0) {
-            *value = load_relaxed(&rank.slot->counters[i]);
+            *value = slot_counter(rank.slot, i);
             return DSM_OK;
         }
     }

@@ -1,8 +1,10 @@
 /* Joining a job and leaving it. */
 #include "dsm/rank/join.h"
 
+#include "dsm/launch/client.h"
 #include "dsm/launch/foreign.h"
 #include "dsm/node/embedded.h"
+#include "dsm/rank/barrier.h"
 #include "dsm/rank/durable.h"
 #include "dsm/rank/fault.h"
 #include "dsm/rank/hooks.h"
@@ -23,6 +25,8 @@ struct setting {
 static pthread_mutex_t joining = PTHREAD_MUTEX_INITIALIZER;
 static ARRAY(struct setting) settings;
 static struct embedded_node *own_node;
+/* Of a client with no launcher, which keeps it for the sake of its --stats. */
+static int own_booking = -1;
 
 static char *copy_of(const char *text)
 {
@@ -86,15 +90,20 @@ static int attach(const char *trap_backend)
     return result;
 }
 
-static int enter(const char *job, uint32_t node, uint32_t number, const char *trap_backend)
+static int enter_team(const char *job, uint32_t node, uint64_t client, uint32_t number,
+                      const char *trap_backend)
 {
-    rank.door = door_enter(job, node, number, &rank.store, &rank.slot_index);
+    rank.door = client
+                    ? door_enter_as_client(job, node, client, number, &rank.store, &rank.slot_index)
+                    : door_enter(job, node, number, &rank.store, &rank.slot_index);
     if (rank.door < 0)
         return rank.door;
     rank.number = number;
     rank.stored_seq = 0;
     rank.control = rank.store.control;
     rank.slot = &rank.control->slots[rank.slot_index];
+    rank.store.own_team = &rank.store.teams[number == NO_RANK ? 0 : atomic_load(&rank.slot->team)];
+    rank.joins++;
     int result = attach(trap_backend);
     if (result != DSM_OK) {
         detach();
@@ -104,6 +113,26 @@ static int enter(const char *job, uint32_t node, uint32_t number, const char *tr
         error_set_speaker("rank", number);
     rank.phase = RANK_JOINED;
     return DSM_OK;
+}
+
+static int enter(const char *job, uint32_t node, uint32_t number, const char *trap_backend)
+{
+    return enter_team(job, node, 0, number, trap_backend);
+}
+
+static int join_cluster_alone(const struct options *options)
+{
+    uint32_t node = 0;
+    uint64_t client = 0;
+    int booking = client_book_alone(options->attach, &node, &client);
+    if (booking < 0)
+        return booking;
+    int result = enter_team(options->attach, node, client, 0, options->trap);
+    if (result == DSM_OK && options->stats)
+        own_booking = booking;
+    else
+        client_end_booking(booking, false);
+    return result;
 }
 
 static int read_number(const char *variable, uint32_t limit, uint32_t *number)
@@ -124,11 +153,22 @@ static int join_launched_job(const struct options *options)
 {
     uint32_t number = 0;
     uint32_t node = 0;
-    const char *job = getenv(VARIABLE_JOB);
+    const char *job = getenv(VARIABLE_JOB) ? getenv(VARIABLE_JOB) : "";
+    const char *size = getenv(VARIABLE_SIZE);
+    const char *client = getenv(VARIABLE_CLIENT);
+    if (options->attach[0] && (!client || strcmp(job, options->attach) != 0))
+        return size && strcmp(size, "1") == 0
+                   ? join_cluster_alone(options)
+                   : fail(DSM_EINVAL,
+                          "dsm_init: this rank asks to attach to %s, and was started as part of "
+                          "job %s. Give --attach to dsmrun.",
+                          options->attach, job);
     int result = read_number(VARIABLE_RANK, JOB_RANKS_MAX, &number);
     if (result == DSM_OK)
         result = read_number(VARIABLE_NODE, JOB_NODES_MAX, &node);
-    return result == DSM_OK ? enter(job ? job : "", node, number, options->trap) : result;
+    if (result != DSM_OK)
+        return result;
+    return enter_team(job, node, client ? strtoull(client, NULL, 16) : 0, number, options->trap);
 }
 
 static int join_own_job(struct options *options)
@@ -151,6 +191,21 @@ static void leave(void)
     detach();
     embedded_stop(own_node);
     own_node = NULL;
+    if (own_booking >= 0)
+        client_end_booking(own_booking, true);
+    own_booking = -1;
+}
+
+/* A program starts with every commit of those that ended before it, on whichever node they ran. */
+static int catch_up_with_cluster(void)
+{
+    rank_lock();
+    int result = rank_poll_cluster(POLL_LATEST, WAIT_LEND);
+    if (rank_leave(result == DSM_OK ? sync_point_finish() : result) == DSM_OK)
+        return DSM_OK;
+    rank.phase = RANK_OUTSIDE;
+    leave();
+    return last_error_code();
 }
 
 static int apply_options(const struct options *options)
@@ -180,9 +235,11 @@ static int join(void)
         result =
             getenv(VARIABLE_RANK) ? join_launched_job(&options) : foreign_join(&options, enter);
     if (result == FOREIGN_ALONE)
-        result = join_own_job(&options);
+        result = options.attach[0] ? join_cluster_alone(&options) : join_own_job(&options);
     if (result == DSM_OK)
         result = apply_options(&options);
+    if (result == DSM_OK && rank.store.geometry.standing)
+        return rank.store.geometry.nodes > 1 ? catch_up_with_cluster() : DSM_OK;
     /* The node is older than the program's setting, but only its addresses are fixed. */
     if (result == DSM_OK && heap_size)
         atomic_store(&rank.control->heap_size, min_u64(heap_size, rank.store.geometry.range));
@@ -240,5 +297,5 @@ int dsm_rank(void)
 int dsm_size(void)
 {
     int result = require_membership("dsm_size");
-    return result != DSM_OK ? result : (int)rank.store.geometry.ranks;
+    return result != DSM_OK ? result : (int)rank.store.own_team->size;
 }

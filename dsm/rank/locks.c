@@ -6,10 +6,9 @@
 #include "dsm/rank/publish.h"
 #include "dsm/rank/token.h"
 #include "dsm/rank/transaction.h"
+#include "dsm/store/lock_table.h"
 
 #include <inttypes.h>
-
-enum { LOCKS_HELD_MAX = LOCK_TABLE_ENTRIES / 2, LOCK_MASK = LOCK_TABLE_ENTRIES - 1 };
 
 #define ORPHAN_CHECK_NS (250 * MILLISECOND)
 
@@ -34,20 +33,32 @@ static bool place_in_use;
 
 static uint32_t this_thread(void)
 {
-    static _Atomic uint32_t threads;
     static _Thread_local uint32_t number;
-    if (number == 0)
-        number = atomic_fetch_add(&threads, 1) + 1;
+    static _Thread_local uint32_t drawn_in_join;
+    if (drawn_in_join != rank.joins)
+        number = atomic_fetch_add(&rank.slot->threads, 1) + 1;
+    drawn_in_join = rank.joins;
     return number;
+}
+
+static uint32_t this_seat(void)
+{
+    return rank.slot->rank;
 }
 
 static struct held_lock *find(uint64_t key)
 {
-    struct held_lock *locks = rank.store.directory->locks;
-    size_t at = hash_u64(key) & LOCK_MASK;
-    while (locks[at].owner && locks[at].key != key)
-        at = (at + 1) & LOCK_MASK;
-    return &locks[at];
+    return lock_find(&rank.store, key);
+}
+
+static bool is_orphaned(const struct held_lock *lock)
+{
+    return lock_is_orphaned(&rank.store, lock);
+}
+
+static bool is_mine(const struct held_lock *lock)
+{
+    return lock->owner == this_seat() + 1 && !is_orphaned(lock);
 }
 
 static void erase(struct commit *commit, const struct held_lock *lock)
@@ -65,11 +76,6 @@ static void erase(struct commit *commit, const struct held_lock *lock)
     COMMIT_SET(commit, directory->locks_held, directory->locks_held - 1);
 }
 
-static bool is_gone(uint32_t number)
-{
-    return atomic_load(&rank.control->gone[number]);
-}
-
 /* Gives the lock to the living rank that has waited longest, if there is one. */
 static bool pass_on(struct commit *commit, struct held_lock *lock, bool owner_died)
 {
@@ -77,7 +83,7 @@ static bool pass_on(struct commit *commit, struct held_lock *lock, bool owner_di
     uint32_t next = NO_RANK;
     uint16_t waiters = 0;
     for (uint32_t i = 0; lock->waiters && i < rank.store.geometry.ranks; i++) {
-        if (!waits[i].ticket || waits[i].key != lock->key || is_gone(i))
+        if (waits[i].key != lock->key || !seat_waits_for_lock(&rank.store, i))
             continue;
         if (waiters++ == 0 || waits[i].ticket < waits[next].ticket)
             next = i;
@@ -99,7 +105,7 @@ static enum outcome take_or_queue(struct commit *commit, uint64_t key)
 {
     struct directory *directory = rank.store.directory;
     struct held_lock *lock = find(key);
-    const struct held_lock mine = {key, (uint16_t)(rank.number + 1), 0, this_thread()};
+    const struct held_lock mine = {key, (uint16_t)(this_seat() + 1), 0, this_thread()};
     if (!lock->owner) {
         if (directory->locks_held == LOCKS_HELD_MAX)
             return TOO_MANY;
@@ -107,15 +113,15 @@ static enum outcome take_or_queue(struct commit *commit, uint64_t key)
         COMMIT_SET(commit, directory->locks_held, directory->locks_held + 1);
         return TAKEN;
     }
-    if (lock->owner == mine.owner)
+    if (is_mine(lock))
         return lock->thread == mine.thread ? HELD_ALREADY : BUSY_HERE;
-    if (is_gone(lock->owner - 1U) && !pass_on(commit, lock, true)) {
+    if (is_orphaned(lock) && !pass_on(commit, lock, true)) {
         COMMIT_SET(commit, *lock, mine);
         return TAKEN_FROM_DEAD;
     }
     if (place_in_use)
         return BUSY_HERE;
-    COMMIT_SET(commit, directory->waits[rank.number],
+    COMMIT_SET(commit, directory->waits[this_seat()],
                ((struct lock_wait){.key = key, .ticket = commit->seq, .thread = mine.thread}));
     COMMIT_SET(commit, lock->waiters, (uint16_t)(lock->waiters + 1));
     return QUEUED;
@@ -131,14 +137,9 @@ static void write_unlock(struct commit *commit, void *context)
 {
     struct lock_call *call = context;
     struct held_lock *lock = find(call->key);
-    call->outcome = lock->owner == rank.number + 1 ? RELEASED : NOT_HELD;
+    call->outcome = is_mine(lock) ? RELEASED : NOT_HELD;
     if (call->outcome == RELEASED && !pass_on(commit, lock, false))
         erase(commit, lock);
-}
-
-static bool is_orphaned(const struct held_lock *lock)
-{
-    return lock->owner && is_gone(lock->owner - 1U);
 }
 
 static int write_rescue(struct commit *commit, void *context)
@@ -159,7 +160,7 @@ static int rescue_if_orphaned(uint64_t key)
 
 static uint64_t granted_seq(void)
 {
-    return __atomic_load_n(&rank.store.directory->waits[rank.number].granted_seq, __ATOMIC_SEQ_CST);
+    return __atomic_load_n(&rank.store.directory->waits[this_seat()].granted_seq, __ATOMIC_SEQ_CST);
 }
 
 static bool is_granted(void)
@@ -191,7 +192,7 @@ static int wait_in_queue(uint64_t key, uint32_t gone_count)
     place_in_use = false;
     if (result != DSM_OK)
         return result;
-    return rank.store.directory->waits[rank.number].owner_died ? DSM_OWNER_DIED : DSM_OK;
+    return rank.store.directory->waits[this_seat()].owner_died ? DSM_OWNER_DIED : DSM_OK;
 }
 
 static int lock(uint64_t key)

@@ -65,8 +65,17 @@ int rank_refuse(const char *call)
     return fail(DSM_ESTATE, "%s: this process is in no job. Call dsm_init first.", call);
 }
 
+static int report_loss(void)
+{
+    if (rank.store.geometry.standing)
+        return fail(DSM_EPEER, "the cluster has stopped, so this program cannot go on");
+    return fail(DSM_EPEER, "a node of the job is gone, so the job cannot go on");
+}
+
 int rank_report_ban(void)
 {
+    if (atomic_load(&rank.control->lost))
+        return report_loss();
     return fail(DSM_EPEER,
                 "this rank is banned: it was stopped for too long while others waited for "
                 "it, and the job went on without it. To debug a rank, give --rank-timeout 0.");
@@ -111,7 +120,7 @@ int rank_wait(struct bell *bell, bool (*ready)(void *context), void *context, en
     if (mode == WAIT_RELEASE)
         rank_lock();
     if (atomic_load(&rank.control->lost))
-        return fail(DSM_EPEER, "a node of the job is gone, so the job cannot go on");
+        return report_loss();
     if (rank_is_banned())
         return rank_report_ban();
     return woken ? DSM_OK : DSM_RETRY;

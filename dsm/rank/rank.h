@@ -15,8 +15,9 @@ struct rank {
     _Atomic bool report_due;   /* that thread wants the lock */
     _Atomic uint32_t yielders; /* threads that stand back for it */
     enum rank_phase phase;
-    uint32_t number; /* NO_RANK for an observer */
+    uint32_t number; /* in its team; NO_RANK for an observer */
     uint32_t slot_index;
+    uint32_t joins; /* how often this process has entered a job */
     struct control *control;
     struct slot *slot;
     struct store store;

@@ -13,6 +13,7 @@
 #define NO_SNAPSHOT UINT64_MAX
 #define NOT_READING UINT64_MAX
 #define NO_RANK UINT32_MAX
+#define NO_TEAM UINT32_MAX
 enum { OBSERVERS_MAX = 8, FETCH_BYTES_MAX = 1 << 20 };
 
 enum slot_state { SLOT_UNUSED, SLOT_EXPECTED, SLOT_JOINED, SLOT_GONE };
@@ -39,7 +40,8 @@ struct root_report {
     uint64_t pins_from; /* the words from this one on came from the layer above */
 };
 
-/* One local rank, or one tool that observes the job. */
+/* One local rank, or one tool that observes the job. A slot for a rank is a seat. In a standing
+ * cluster one rank after another sits in it, and the cluster knows each by the seat's number. */
 struct slot {
     _Alignas(CACHE_LINE) _Atomic uint64_t snapshot;
     _Atomic uint64_t log_pin;  /* the log stays readable from this position on */
@@ -48,7 +50,10 @@ struct slot {
     _Atomic uint64_t counters[RANK_COUNTERS];
 
     _Alignas(CACHE_LINE) _Atomic uint32_t state;
-    uint32_t rank; /* NO_RANK for an observer */
+    uint32_t rank;            /* the seat's number; NO_RANK for an observer */
+    _Atomic uint32_t team;    /* its index, or NO_TEAM */
+    uint32_t member;          /* the rank's number in that team */
+    _Atomic uint32_t threads; /* the last number given to one that takes locks */
     _Atomic uint64_t barriers;
     _Atomic uint64_t token_ticket; /* its place in the queue for the token, or 0 */
     _Atomic bool blocked;          /* waits for other ranks, so it has no use for the token */
@@ -57,6 +62,7 @@ struct slot {
     struct fetch_request fetch;
     struct root_report roots;
     char trap[64];
+    uint64_t counters_before[RANK_COUNTERS]; /* of the seat's earlier ranks */
     struct conflict_ring conflicts;
 };
 
@@ -87,9 +93,11 @@ struct geometry {
     uint32_t page_shift;
     uint32_t node;
     uint32_t nodes;
-    uint32_t ranks;
-    uint32_t slots; /* the local ranks, then the observers */
-    bool stored;    /* the heap has files */
+    uint32_t ranks;      /* the seats of all nodes */
+    uint32_t slots;      /* the local seats, then the observers */
+    uint32_t rank_slots; /* no seat from here on was ever booked */
+    bool stored;         /* the heap has files */
+    bool standing;       /* clients come and go */
 };
 
 /* Of the segments in memory, each as a ring. */
@@ -101,7 +109,6 @@ enum { HELD_FOR_CACHE = 1 << 0, HELD_FOR_CHECKPOINT = 1 << 1, HELD_FOR_GOOD = 1 
 struct control {
     struct geometry geometry;
     _Atomic uint64_t heap_size; /* the bound on memory in use */
-    bool keep_going;
     char transport[256];
     uint16_t rank_node[JOB_RANKS_MAX];
 
@@ -141,15 +148,11 @@ struct control {
     uint32_t chunks_used; /* ever */
 
     _Alignas(CACHE_LINE) _Atomic uint64_t requests; /* counts calls for the node's attention */
-    _Atomic uint64_t shipped;         /* the other nodes have been sent the log up to here */
-    struct bell sync_bell;            /* barriers, polls, members, the service */
-    _Atomic uint64_t remote_barriers; /* that all other nodes have reached */
-    _Atomic uint64_t told_barriers;   /* that they have been told of this one */
-    _Atomic uint64_t remote_seq;      /* the newest commit that their news has mentioned */
-    _Atomic uint64_t gone_barriers;   /* the fewest that a gone rank had reached */
-    _Atomic uint32_t gone_early;      /* that rank */
+    _Atomic uint64_t shipped;    /* the other nodes have been sent the log up to here */
+    struct bell sync_bell;       /* barriers, polls, members, the service */
+    _Atomic uint64_t remote_seq; /* the newest commit that their news has mentioned */
     _Atomic uint32_t gone_count;
-    _Atomic bool gone[JOB_RANKS_MAX];
+    _Atomic uint32_t gone_threads[JOB_RANKS_MAX]; /* by seat, the last of a rank that has gone */
     struct cluster_poll polls[POLL_KINDS];
     _Atomic uint64_t cluster_counters[NODE_COUNTERS_MAX]; /* from the last POLL_COUNTERS */
     _Atomic uint64_t node_counters[NODE_COUNTERS_MAX];    /* this node's, as it last answered one */
@@ -174,20 +177,32 @@ struct control {
     struct slot slots[];
 };
 
-/* The slots before this one are those of ranks. */
-static inline uint32_t rank_slots(const struct geometry *geometry)
+static inline uint32_t seat_slots(const struct geometry *geometry)
 {
     return geometry->slots - OBSERVERS_MAX;
 }
 
-/* The barriers that all of this node's remaining ranks have reached. */
-static inline uint64_t local_barriers(struct control *control)
+/* The slots before this one are those of ranks. A rank's own copy of it may be out of date. */
+static inline uint32_t rank_slots(const struct geometry *geometry)
 {
-    uint64_t fewest = NEVER;
-    for (uint32_t i = 0; i < rank_slots(&control->geometry); i++)
-        if (atomic_load(&control->slots[i].state) != SLOT_GONE)
-            fewest = min_u64(fewest, atomic_load(&control->slots[i].barriers));
-    return fewest;
+    return __atomic_load_n(&geometry->rank_slots, __ATOMIC_RELAXED);
+}
+
+/* Steps through the slots, past the seats that were never used. */
+static inline uint32_t slot_after(const struct control *control, uint32_t index)
+{
+    return index + 1 == rank_slots(&control->geometry) ? seat_slots(&control->geometry) : index + 1;
+}
+
+static inline uint32_t teams_max(const struct geometry *geometry)
+{
+    return geometry->standing ? seat_slots(geometry) : 1;
+}
+
+/* Of the slot's present rank. */
+static inline uint64_t slot_counter(const struct slot *slot, size_t counter)
+{
+    return load_relaxed(&slot->counters[counter]) - slot->counters_before[counter];
 }
 
 #endif

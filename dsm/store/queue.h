@@ -10,7 +10,7 @@ static inline uint64_t queue_oldest_ticket(struct control *control)
 {
     uint64_t oldest = NEVER;
     for (uint32_t i = 0; load_relaxed(&control->token_waiters) && i < control->geometry.slots;
-         i++) {
+         i = slot_after(control, i)) {
         uint64_t ticket = load_relaxed(&control->slots[i].token_ticket);
         if (ticket)
             oldest = min_u64(oldest, ticket);

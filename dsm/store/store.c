@@ -39,6 +39,7 @@ static void lay_out(struct store *store, uint8_t *start)
     store->page_bytes = (uint64_t)1 << geometry->page_shift;
     store->control =
         place(start, &used, sizeof(struct control) + geometry->slots * sizeof(struct slot));
+    store->teams = place(start, &used, teams_max(geometry) * sizeof *store->teams);
     store->service_area = place(start, &used, service_bytes);
     store->pages = place(start, &used, pages * sizeof *store->pages);
     store->sharing = place(start, &used, pages * sizeof *store->sharing);
@@ -106,14 +107,13 @@ static void initialise(struct store *store, const uint16_t *rank_node)
     control->token_here = store->geometry.node == 0;
     control->head = control->tail = LOG_START;
     control->log_end = control->sealed = control->chunks_end = LOG_START;
-    control->gone_barriers = NEVER;
     uint32_t rank = 0;
     for (uint32_t i = 0; i < store->geometry.slots; i++, rank++) {
         while (rank < store->geometry.ranks && rank_node[rank] != store->geometry.node)
             rank++;
         struct slot *slot = &control->slots[i];
         slot->rank = rank < store->geometry.ranks ? rank : NO_RANK;
-        slot->state = slot->rank == NO_RANK ? SLOT_UNUSED : SLOT_EXPECTED;
+        slot->team = NO_TEAM;
         slot->snapshot = NO_SNAPSHOT;
         slot->log_pin = NOT_READING;
     }
@@ -142,6 +142,7 @@ int store_create(struct store *store, const struct options *options, uint32_t no
     store->geometry.node = node;
     store->geometry.nodes = nodes;
     store->geometry.ranks = ranks;
+    store->geometry.standing = options->standing;
     store->geometry.slots = OBSERVERS_MAX;
     for (uint32_t rank = 0; rank < ranks; rank++)
         store->geometry.slots += rank_node[rank] == node;
@@ -158,7 +159,6 @@ int store_create(struct store *store, const struct options *options, uint32_t no
                        : LOG_BYTES_MAX);
     store->control->durable_seq = store->geometry.stored ? 0 : NEVER;
     store->control->segments_most = NEVER;
-    store->control->keep_going = options->keep_going;
     return DSM_OK;
 }
 
@@ -277,6 +277,6 @@ void store_ring_all(const struct store *store)
     bell_wake_surely(&control->token_bell);
     bell_wake_surely(&control->sync_bell);
     bell_wake_surely(&control->durable_bell);
-    for (uint32_t i = 0; i < store->geometry.slots; i++)
+    for (uint32_t i = 0; i < store->geometry.slots; i = slot_after(control, i))
         bell_wake_surely(&control->slots[i].bell);
 }

@@ -1,6 +1,6 @@
 /* A node's memory: one sparse file that the node and its ranks map.
  *
- *   control | service area | page records | log | segment records | directory | kept area |
+ *   control | teams | service area | page records | log | segment records | directory | kept area |
  *   home pages | for each slot: view, recalled pages, mailbox
  *
  * The directory is the same on every node, since only commits write it. It has no history: a
@@ -9,7 +9,7 @@
 #ifndef DSM_STORE_STORE_H
 #define DSM_STORE_STORE_H
 
-#include "dsm/store/control.h"
+#include "dsm/store/team.h"
 
 enum {
     PARTITION_SHIFT = 16, /* the unit that has a home */
@@ -29,7 +29,7 @@ enum { HOME_NODE_MASK = 0x7fff, HOME_SPREAD = 0x8000 /* its pages may become exc
 
 struct held_lock {
     uint64_t key;
-    uint16_t owner; /* rank + 1; 0 in an unused entry */
+    uint16_t owner; /* seat + 1; 0 in an unused entry */
     uint16_t waiters;
     uint32_t thread;
 };
@@ -68,6 +68,8 @@ struct store {
     struct geometry geometry;
     uint64_t page_bytes;
     struct control *control;
+    struct team *teams;
+    struct team *own_team; /* in a rank */
     struct directory *directory;
     void *service_directory; /* inside the directory */
     void *service_area;      /* shared on this node alone */
@@ -94,7 +96,8 @@ struct store {
     int wake_fd; /* an eventfd that the node watches */
 };
 
-/* Failures go through fail(). A stored heap's range follows from `heap_size` alone. */
+/* Failures go through fail(). A stored heap's range follows from `heap_size` alone. In a standing
+ * cluster the ranks are its seats. */
 int store_create(struct store *store, const struct options *options, uint32_t node, uint32_t nodes,
                  uint32_t ranks, const uint16_t *rank_node);
 /* Takes over both descriptors, also when it fails. */

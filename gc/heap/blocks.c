@@ -99,19 +99,21 @@ uint64_t large_block_count(const struct block *first)
     return round_up(end, PARTITION_BYTES) >> PARTITION_SHIFT;
 }
 
-/* Each node's share follows its share of the ranks, so that a rank's part is on its own node. */
+/* Each node's share follows its share of the ranks, so that a rank's part is on its own node.
+ * An exclusive page would outlive its rank's seat, so a standing cluster has none. */
 static void spread_tails(const struct heap *heap, struct commit *commit, uint64_t first,
                          uint64_t tails)
 {
     const struct store *store = heap->store;
-    uint32_t parts = store->geometry.ranks >= store->geometry.nodes ? store->geometry.ranks
-                                                                    : store->geometry.nodes;
+    const struct team *team = store->own_team;
+    uint32_t parts = (uint32_t)max_u64(team->size, store->geometry.nodes);
+    uint16_t flags = store->geometry.standing ? 0 : HOME_SPREAD;
     for (uint64_t part = 0, done = 0; part < parts; part++) {
         uint64_t until = (tails * (part + 1) + parts / 2) / parts;
-        uint64_t node = parts == store->geometry.ranks ? store->control->rank_node[part] : part;
+        uint64_t node = parts == team->size ? team->rank_node[part] : part;
         describe(heap, commit, first + 1 + done, until - done,
                  (struct block){.kind = BLOCK_TAIL, .distance = (uint32_t)done + 1},
-                 (uint16_t)((node + 1) | HOME_SPREAD));
+                 (uint16_t)((node + 1) | flags));
         done = until;
     }
 }

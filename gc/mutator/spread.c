@@ -11,18 +11,54 @@
 
 #include <inttypes.h>
 
-static int write_offer(struct commit *commit, void *offer)
+/* Clients may offer at the same time, so each seat has a place of its own. */
+struct client_offer {
+    uint64_t client;
+    uint64_t seq;
+    struct spread_offer offer;
+};
+
+_Static_assert(sizeof(struct heap_directory) + JOB_RANKS_MAX * sizeof(struct client_offer) <=
+                   SERVICE_FIXED_BYTES,
+               "room");
+
+/* At the end of the directory's fixed part. */
+static struct client_offer *client_offers(void)
 {
-    commit_set(commit, &heap.directory->offer, offer, sizeof heap.directory->offer);
+    return (struct client_offer *)heap.blocks - JOB_RANKS_MAX;
+}
+
+static int write_offer(struct commit *commit, void *context)
+{
+    const struct spread_offer *offer = context;
+    if (rank.store.geometry.standing)
+        COMMIT_SET(commit, client_offers()[rank.slot->rank],
+                   ((struct client_offer){rank.store.own_team->client, commit->seq, *offer}));
+    else
+        COMMIT_SET(commit, heap.directory->offer, *offer);
     return DSM_OK;
+}
+
+static struct spread_offer latest_offer(void)
+{
+    if (!rank.store.geometry.standing)
+        return heap.directory->offer;
+    const struct client_offer *offers = client_offers();
+    struct client_offer latest = {0};
+    rank_latch();
+    for (uint32_t seat = 0; seat < rank.store.geometry.ranks; seat++)
+        if (offers[seat].client == rank.store.own_team->client && offers[seat].seq > latest.seq)
+            latest = offers[seat];
+    latch_release(rank.control);
+    return latest.offer;
 }
 
 /* With --keep-going, the first rank that is still there. */
 static bool is_first_rank(void)
 {
+    const struct team *team = rank.store.own_team;
     uint32_t first = 0;
-    while (first < rank.number && rank.control->keep_going &&
-           atomic_load(&rank.control->gone[first]))
+    while (first < rank.number && team->keep_going && atomic_load(&team->gone[first]))
         first++;
     return first == rank.number;
 }
@@ -40,22 +76,22 @@ static int make_offer(uint64_t bytes, uint64_t barrier, uint64_t *object)
 
 static int take_offer(uint64_t bytes, uint64_t barrier, uint64_t *object)
 {
-    const struct spread_offer *offer = &heap.directory->offer;
-    if (offer->barrier != barrier)
+    const struct spread_offer offer = latest_offer();
+    if (offer.barrier != barrier)
         return fail(DSM_ESTATE,
                     "dsm_alloc_all: the first rank did not call it at this point. Every "
                     "rank must, between the same barriers.");
-    if (offer->bytes != bytes)
+    if (offer.bytes != bytes)
         return fail(DSM_EINVAL,
                     "dsm_alloc_all: this rank asks for %" PRIu64 " bytes and the first "
                     "rank for %" PRIu64 ". Every rank must give the same size.",
-                    bytes, offer->bytes);
-    if (!offer->object)
+                    bytes, offer.bytes);
+    if (!offer.object)
         return fail(DSM_ENOMEM,
                     "dsm_alloc_all: the heap is full: it has no room for %" PRIu64
                     " more bytes. Give a larger --heap-size.",
                     bytes);
-    pins_add(*object = offer->object);
+    pins_add(*object = offer.object);
     return DSM_OK;
 }
 

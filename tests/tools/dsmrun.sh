@@ -42,7 +42,15 @@ test_usage_errors_name_the_cause() {
 --trap kmod true|no kernel module
 --heap= true|name is empty
 --cache-size 1K true|out of range
---attach job true|no standing clusters
+--serve|needs --name
+--serve --name job true|runs no program.*'true'
+--serve --name job -n 2|runs no program.*'-n'
+--serve --name job --nodes 2 --seats 4096|2048 on each node
+--seats 2 true|only with --serve
+--attach job|no program
+--attach job --nodes 2 true|--nodes belongs to the cluster
+--heap dir --attach job true|--heap belongs to the cluster
+--attach job --heap-size 1G true|--heap-size belongs to the cluster
 --nodes 2 -H alpha true|cannot go with
 -f missing true|'missing': No such file
 EOF

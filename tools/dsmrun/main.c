@@ -1,6 +1,7 @@
 /* dsmrun: starts the nodes and ranks of a job, on this host or on others. */
 #include "dsm/base/error.h"
 #include "tools/dsmrun/agent/agent.h"
+#include "tools/dsmrun/cluster/seating.h"
 #include "tools/dsmrun/doctor.h"
 #include "tools/dsmrun/job/job.h"
 
@@ -30,27 +31,41 @@ static void prepare_descriptors(void)
     }
 }
 
-static int refuse(void)
+static int refuse(int exit_code)
 {
     fprintf(stderr, "dsmrun: %s\n", dsm_last_error());
-    return EXIT_USAGE;
+    return exit_code;
 }
 
-static int place_and_run(const struct request *request)
+/* Returns 0, or an exit code. */
+static int place(struct placement *placement, struct request *request)
+{
+    if (request->options.standing)
+        return seating_for_cluster(placement, request) ? EXIT_USAGE : 0;
+    if (request->options.attach[0])
+        return seating_for_client(placement, request) ? EXIT_FAILURE : 0;
+    if (request->hosts.count)
+        return place_on_hosts(placement, request->ranks, &request->hosts) ? EXIT_USAGE : 0;
+    place_in_blocks(placement, request->ranks, request->nodes ? request->nodes : 1);
+    return 0;
+}
+
+static int place_and_run(struct request *request)
 {
     static struct placement placement;
-    if (request->hosts.count == 0)
-        place_in_blocks(&placement, request->ranks, request->nodes ? request->nodes : 1);
-    else if (place_on_hosts(&placement, request->ranks, &request->hosts))
-        return refuse();
+    int exit_code = place(&placement, request);
+    if (exit_code)
+        return refuse(exit_code);
     if (request->action == ACTION_RUN)
         return job_run(request, &placement);
-    for (uint32_t rank = 0; rank < placement.ranks; rank++)
+    /* A cluster's first seats show its nodes. */
+    uint32_t lines = request->options.standing ? placement.nodes : placement.ranks;
+    for (uint32_t rank = 0; rank < lines; rank++)
         printf("%u %s\n", rank, placement.node_host[placement.rank_node[rank]]->name);
     return EXIT_SUCCESS;
 }
 
-static int act(const struct request *request)
+static int act(struct request *request)
 {
     switch (request->action) {
     case ACTION_DOCTOR:
@@ -72,7 +87,7 @@ int main(int argc, char **argv)
     if (argc == 2 && strcmp(argv[1], "--agent") == 0)
         return agent_run();
     struct request request;
-    int code = request_parse(&request, argv + (argc > 0)) ? refuse() : act(&request);
+    int code = request_parse(&request, argv + (argc > 0)) ? refuse(EXIT_USAGE) : act(&request);
     request_free(&request);
     if (fflush(stdout) != 0 || ferror(stdout)) {
         fprintf(stderr, "dsmrun: cannot write the output: %s\n", strerror(errno));

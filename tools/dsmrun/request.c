@@ -13,6 +13,7 @@ enum { LAUNCH_TIMEOUT_DEFAULT_MS = 10000, FLAG_NAME_MAX = 64 };
 
 const char request_help[] =
     "Usage: dsmrun [options] program [arguments]\n"
+    "       dsmrun --serve --name JOB [options]\n"
     "Runs copies of a program, its ranks, on one shared heap.\n"
     "\n"
     "Where:\n"
@@ -32,6 +33,11 @@ const char request_help[] =
     "  --timeout SECONDS         end the job after this long, with exit code 124\n"
     "  --keep-going              the others carry on when one fails\n"
     "\n"
+    "A standing cluster:\n"
+    "  --serve                   keep nodes and their heap up for programs that attach\n"
+    "  --seats N                 how many of their ranks each node has room for (128)\n"
+    "  --attach JOB              run on the heap of that cluster; one rank unless -n is given\n"
+    "\n"
     "Runtime (each is also a variable: --heap-size is TXDSM_HEAP_SIZE):\n"
     "  --heap-size SIZE          bound on the heap, as in 512M or 4GiB\n"
     "  --heap DIR                keep the heap in DIR, which is created if need be\n"
@@ -45,7 +51,7 @@ const char request_help[] =
     "  --tcp-engine auto|io_uring|epoll\n"
     "  --interface NAME|CIDR     the network that nodes use\n"
     "  --ports LOW-HIGH          the ports that nodes listen on\n"
-    "  --name JOB                the name that dsmctl --job finds\n"
+    "  --name JOB                the name that dsmctl --job and --attach find\n"
     "  --check                   catch undeclared accesses, and uses of collected objects; slow\n"
     "  --stats                   at the end, print counters and the back ends in use\n"
     "\n"
@@ -103,6 +109,7 @@ static int add_variable(struct request *request, const char *value)
 enum meaning {
     FLAG_RANKS,
     FLAG_NODES,
+    FLAG_SEATS,
     FLAG_HOST,
     FLAG_HOSTFILE,
     FLAG_RSH,
@@ -117,7 +124,7 @@ enum meaning {
     FLAG_DOCTOR,
     FLAG_HELP,
     FLAG_VERSION,
-    FLAG_STANDING_CLUSTER,
+    FLAG_SERVE,
 };
 
 /* Any flag may be written with one dash or two, as under mpirun. */
@@ -149,8 +156,8 @@ static const struct flag {
     {"help", FLAG_HELP, NULL},
     {"V", FLAG_VERSION, NULL},
     {"version", FLAG_VERSION, NULL},
-    {"serve", FLAG_STANDING_CLUSTER, NULL},
-    {"attach", FLAG_STANDING_CLUSTER, NULL},
+    {"serve", FLAG_SERVE, NULL},
+    {"seats", FLAG_SEATS, NULL},
 };
 enum { FLAG_COUNT = sizeof flags / sizeof flags[0] };
 
@@ -161,6 +168,8 @@ static int apply(struct request *request, enum meaning meaning, const char *valu
         return parse_count(value, JOB_RANKS_MAX, &request->ranks);
     case FLAG_NODES:
         return parse_count(value, JOB_NODES_MAX, &request->nodes);
+    case FLAG_SEATS:
+        return parse_count(value, JOB_RANKS_MAX, &request->seats);
     case FLAG_HOST:
         return host_list_add_entries(&request->hosts, value);
     case FLAG_HOSTFILE:
@@ -192,9 +201,9 @@ static int apply(struct request *request, enum meaning meaning, const char *valu
     case FLAG_VERSION:
         request->action = ACTION_VERSION;
         break;
-    case FLAG_STANDING_CLUSTER:
-        return fail(DSM_EINVAL, "this version of txdsm has no standing clusters. Run all the ranks "
-                                "in one job.");
+    case FLAG_SERVE:
+        request->options.standing = true;
+        break;
     }
     return DSM_OK;
 }
@@ -253,7 +262,7 @@ static const char *split_flag(const char *word, char name[FLAG_NAME_MAX])
     return start[length] ? start + length + 1 : NULL;
 }
 
-static int take_flag(struct request *request, char ***arguments, bool given[FLAG_COUNT])
+static int take_flag(struct request *request, char ***arguments, struct words *given)
 {
     const char *word = *(*arguments)++;
     char name[FLAG_NAME_MAX];
@@ -264,34 +273,97 @@ static int take_flag(struct request *request, char ***arguments, bool given[FLAG
     bool needs_value = flag ? flag->meaning < FLAG_TAG_OUTPUT : !options_is_switch(name);
     if (needs_value && !value && !**arguments)
         return fail(DSM_EINVAL, "%s needs a value. dsmrun --help lists the options.", word);
-    if (flag && !needs_value && value && flag->meaning != FLAG_STANDING_CLUSTER)
+    if (flag && !needs_value && value)
         return fail(DSM_EINVAL, "--%s takes no value.", name);
     if (!value)
         value = needs_value ? *(*arguments)++ : "1";
+    words_add(given, name);
     if (!flag)
         return set_runtime_option(request, name, value);
-    given[flag - flags] = true;
     int code = apply(request, flag->meaning, value);
     if (!code || flag->meaning == FLAG_HOST || flag->meaning == FLAG_HOSTFILE)
         return code;
     return fail(code, "%s%s: %s", strlen(name) > 2 ? "--" : "-", name, dsm_last_error());
 }
 
-static int apply_defaults(struct request *request, const bool given[FLAG_COUNT])
+static bool is_given(const struct words *given, const char *name)
+{
+    for (size_t i = 0; i < given->count; i++) {
+        if (strcmp(given->items[i], name) == 0)
+            return true;
+    }
+    return false;
+}
+
+static const char *first_given(const struct words *given, const char *const *names)
+{
+    while (*names && !is_given(given, *names))
+        names++;
+    return *names;
+}
+
+static int apply_defaults(struct request *request, const struct words *given)
 {
     for (size_t i = 0; i < FLAG_COUNT; i++) {
-        const char *value = flags[i].variable && !given[i] ? getenv(flags[i].variable) : NULL;
+        const char *value =
+            flags[i].variable && !is_given(given, flags[i].name) ? getenv(flags[i].variable) : NULL;
         if (value && *value && apply(request, flags[i].meaning, value))
             return fail(DSM_EINVAL, "%s: %s", flags[i].variable, dsm_last_error());
     }
     return options_read_environment(&request->options);
 }
 
-int request_parse(struct request *request, char **arguments)
+static int check_server(struct request *request, const struct words *given)
 {
-    *request = (struct request){.launch_timeout_ms = LAUNCH_TIMEOUT_DEFAULT_MS};
-    options_init(&request->options);
-    bool given[FLAG_COUNT] = {false};
+    static const char *const of_clients[] = {"n", "np", "attach", NULL};
+    const char *name = first_given(given, of_clients);
+    if (name || *request->command)
+        return fail(
+            DSM_EINVAL,
+            "--serve runs no program, so it cannot go with '%s%.64s'. Start the cluster, and "
+            "then programs with dsmrun --attach JOB.",
+            !name              ? ""
+            : strlen(name) > 2 ? "--"
+                               : "-",
+            name ? name : *request->command);
+    if (!request->options.name[0])
+        return fail(DSM_EINVAL, "--serve needs --name JOB, by which programs attach.");
+    request->options.attach[0] = '\0';
+    return DSM_OK;
+}
+
+/* Their variables are let be, since a script may set them for the server and its clients alike. */
+static int check_client(const struct request *request, const struct words *given)
+{
+    static const char *const refused[] = {"heap", "heap-size", "nodes", NULL};
+    static const char *const ignored[] = {
+        "name",       "transport",    "tcp-engine",   "interface",       "ports",
+        "delta-size", "history-size", "rank-timeout", "checkpoint-size", NULL};
+    const char *name = first_given(given, refused);
+    if (name)
+        return fail(DSM_EINVAL,
+                    "--%s belongs to the cluster, so it cannot go with --attach. Give it to dsmrun "
+                    "--serve --name %s.",
+                    name, request->options.attach);
+    for (size_t i = 0; ignored[i]; i++) {
+        if (is_given(given, ignored[i]))
+            fprintf(stderr, "dsmrun: --%s is ignored: cluster %s keeps its own.\n", ignored[i],
+                    request->options.attach);
+    }
+    return DSM_OK;
+}
+
+static int check_role(struct request *request, const struct words *given)
+{
+    if (request->options.standing)
+        return check_server(request, given);
+    if (request->seats)
+        return fail(DSM_EINVAL, "--seats goes only with --serve. For ranks, give -n.");
+    return request->options.attach[0] ? check_client(request, given) : DSM_OK;
+}
+
+static int parse(struct request *request, char **arguments, struct words *given)
+{
     while (*arguments && **arguments == '-') {
         if (strcmp(*arguments, "--") == 0) {
             arguments++;
@@ -305,10 +377,21 @@ int request_parse(struct request *request, char **arguments)
     if (request->nodes && request->hosts.count)
         return fail(DSM_EINVAL, "--nodes puts every node on this host, so it cannot go with a list "
                                 "of hosts. Leave one out.");
-    if (!*arguments && request->action == ACTION_RUN)
+    if (!*arguments && request->action == ACTION_RUN && !request->options.standing)
         return fail(DSM_EINVAL, "no program to run. Usage: dsmrun [options] program [arguments]; "
                                 "dsmrun --help says more.");
-    return apply_defaults(request, given);
+    int code = apply_defaults(request, given);
+    return code ? code : check_role(request, given);
+}
+
+int request_parse(struct request *request, char **arguments)
+{
+    *request = (struct request){.launch_timeout_ms = LAUNCH_TIMEOUT_DEFAULT_MS};
+    options_init(&request->options);
+    struct words given = {0};
+    int code = parse(request, arguments, &given);
+    words_free(&given);
+    return code;
 }
 
 void request_free(struct request *request)

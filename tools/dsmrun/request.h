@@ -6,6 +6,8 @@
 #include "tools/common/allocate.h"
 #include "tools/dsmrun/hosts/hostfile.h"
 
+enum { RSH_BYTES_MAX = 4096 };
+
 enum action { ACTION_RUN, ACTION_DRY_RUN, ACTION_DOCTOR, ACTION_HELP, ACTION_VERSION };
 
 struct request {
@@ -13,6 +15,7 @@ struct request {
     struct options options; /* also left in the environment, for nodes and ranks to read */
     uint32_t ranks;         /* 0 if not given */
     uint32_t nodes;         /* likewise */
+    uint32_t seats;         /* likewise */
     struct host_list hosts;
     const char *rsh;    /* NULL for ssh */
     const char *prefix; /* of txdsm on other hosts; NULL for the same as here */

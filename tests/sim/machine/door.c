@@ -1,6 +1,7 @@
 /* Stands in for dsm/store/door.c. A rank knocks at the node of its host. */
 #include "dsm/store/door.h"
 
+#include "dsm/launch/client.h"
 #include "tests/sim/machine/system.h"
 
 struct door {
@@ -34,7 +35,7 @@ int door_enter(const char *job, uint32_t node, uint32_t rank, struct store *stor
     descriptor_at(far)->peer = descriptor_at(near);
     *array_push(&doors[node].waiting) = far;
     descriptor_signal(listener);
-    const struct door_hello hello = {TXDSM_VERSION, rank};
+    const struct door_hello hello = {.version = TXDSM_VERSION, .rank = rank};
     struct admission admission = {.code = DSM_EPEER};
     sim_send(near, &hello, sizeof hello, 0);
     sim_read(near, &admission, sizeof admission);
@@ -42,6 +43,34 @@ int door_enter(const char *job, uint32_t node, uint32_t rank, struct store *stor
     *slot = admission.slot;
     int result = store_attach(store, admission.fd, admission.wake_fd);
     return result == DSM_OK ? near : result;
+}
+
+/* The simulator runs ordinary jobs, which have no clients. */
+int door_enter_as_client(const char *job, uint32_t node, uint64_t client, uint32_t rank,
+                         struct store *store, uint32_t *slot)
+{
+    REQUIRE(client == 0, "enters as a client");
+    return door_enter(job, node, rank, store, slot);
+}
+
+/* NOLINTNEXTLINE(readability-non-const-parameter) */
+int client_book_alone(const char *job, uint32_t *node, uint64_t *client)
+{
+    (void)node;
+    (void)client;
+    sim_fail("attaches to %s", job);
+}
+
+void client_end_booking(int booking, bool print_stats)
+{
+    (void)print_stats;
+    sim_fail("ends booking %d", booking);
+}
+
+void door_inform(int fd, const struct door_prospect *prospect)
+{
+    (void)prospect;
+    sim_fail("answers an inquiry on %d", fd);
 }
 
 int door_accept(int listener)

@@ -1,6 +1,7 @@
 #include "tools/dsmrun/agent/agent.h"
 
 #include "dsm/base/error.h"
+#include "dsm/store/door.h"
 #include "tools/dsmrun/agent/ranks.h"
 
 #include <errno.h>
@@ -16,6 +17,7 @@
 enum {
     /* How long the node may take to stop when no launcher says. */
     ORPHAN_STOP_MS = 1000,
+    STANDING_STOP_MS = 60000,
     /* A launcher that has not ended the job this long after the node did is cut off. */
     LAUNCHER_SILENCE_MS = 5000,
 };
@@ -25,6 +27,7 @@ enum {
     POLL_LAUNCHER,
     POLL_NODE = POLL_LAUNCHER + 2,
     POLL_NODE_ERRORS = POLL_NODE + 2,
+    POLL_BOOKING,
     POLL_INPUT,
     POLL_RANKS,
 };
@@ -37,6 +40,7 @@ struct agent {
     int signals;
     pid_t node_pid; /* 0 while it does not run */
     int node_errors;
+    int booking; /* of a client, in place of a node; -1 once it has ended */
     bool connected;
     bool node_suspended;
     int input; /* the pipe to rank 0, when its input comes in frames */
@@ -71,6 +75,11 @@ static void stop(struct agent *agent, uint32_t patience_ms)
     agent->deadline_ms =
         min_u64(agent->deadline_ms, now_ms() + (agent->connected ? patience_ms : 0));
     pass_signal(agent, SIGKILL);
+}
+
+static void stop_unbidden(struct agent *agent)
+{
+    stop(agent, agent->config.options.standing ? STANDING_STOP_MS : ORPHAN_STOP_MS);
 }
 
 static void report_failure(struct agent *agent, int exit_code)
@@ -108,11 +117,41 @@ static void drain_rank(struct agent *agent, struct rank_process *process)
         drain_output(agent, &process->pipes[which], 2 * process->rank + which);
 }
 
+static int book_seats(struct agent *agent)
+{
+    int booking = ranks_book_seats(&agent->ranks, &agent->config);
+    if (booking < 0)
+        return EXIT_FAILURE;
+    agent->booking = booking;
+    channel_send_text(&agent->launcher, FRAME_ADDRESS, 0, "");
+    channel_send_text(&agent->launcher, FRAME_CONNECTED, 0, "");
+    return 0;
+}
+
+/* The node says nothing unasked, so it has gone. */
+static void lose_booking(struct agent *agent)
+{
+    close_if_open(&agent->booking);
+    channel_send(&agent->launcher, FRAME_NODE_EXIT, 0, NULL, 0);
+    if (!agent->stopping)
+        agent->deadline_ms = now_ms() + LAUNCHER_SILENCE_MS;
+}
+
+static void end_booking(struct agent *agent)
+{
+    char stats[DOOR_STATS_MAX];
+    if (agent->config.options.stats && door_read_stats(agent->booking, stats))
+        channel_send_text(&agent->launcher, FRAME_STATS, 0, stats);
+    lose_booking(agent);
+}
+
 static int start_node(struct agent *agent, const struct frame *config)
 {
     int errors[2];
     if (frame_read_config(config, &agent->config))
         return EXIT_FAILURE;
+    if (agent->config.client)
+        return book_seats(agent);
     if (!open_pipe(errors, 0))
         return fail(EXIT_FAILURE, "cannot make a pipe: %s. Raise ulimit -n.", strerror(errno));
     char *command[] = {sibling_program("dsmd"), "--launched", NULL};
@@ -213,7 +252,7 @@ static void hear_launcher(struct agent *agent)
     }
     if (agent->launcher.from < 0) {
         channel_hang_up(&agent->launcher);
-        stop(agent, ORPHAN_STOP_MS);
+        stop_unbidden(agent);
     }
 }
 
@@ -253,13 +292,15 @@ static void rank_ended(struct agent *agent, struct rank_process *process, int32_
     const struct rank_exit end = {status, ranks_missed_by(&agent->ranks, process->rank)};
     channel_send(&agent->launcher, FRAME_RANK_EXIT, process->rank, &end, sizeof end);
     channel_send(&agent->node, FRAME_RANK_EXIT, process->rank, &end, sizeof end);
+    if (agent->booking >= 0 && !agent->stopping)
+        door_report_end(agent->booking, process->rank);
 }
 
 static void hear_signals(struct agent *agent)
 {
     for (int number; (number = next_signal(agent->signals));) {
         if (number != SIGCHLD && number != SIGPIPE)
-            stop(agent, ORPHAN_STOP_MS);
+            stop_unbidden(agent);
     }
     int status = 0;
     for (pid_t pid; (pid = waitpid(-1, &status, WNOHANG)) > 0;) {
@@ -307,6 +348,7 @@ static void take_turn(struct agent *agent)
     poll_channel(&fds[POLL_LAUNCHER], &agent->launcher);
     poll_channel(&fds[POLL_NODE], &agent->node);
     fds[POLL_NODE_ERRORS] = (struct pollfd){agent->node_errors, POLLIN, 0};
+    fds[POLL_BOOKING] = (struct pollfd){agent->booking, POLLIN, 0};
     fds[POLL_INPUT] = (struct pollfd){agent->unwritten_input.size ? agent->input : -1, POLLOUT, 0};
     for (size_t i = 0; i < streams; i++)
         fds[POLL_RANKS + i] =
@@ -321,6 +363,8 @@ static void take_turn(struct agent *agent)
         hear_node(agent);
     if (fds[POLL_NODE_ERRORS].revents)
         relay_output(agent, &agent->node_errors, CHANNEL_NODE_STREAM);
+    if (fds[POLL_BOOKING].revents)
+        lose_booking(agent);
     if (fds[POLL_INPUT].revents)
         write_input(agent);
     relay_ranks(agent, &fds[POLL_RANKS], streams);
@@ -338,6 +382,8 @@ static void finish(struct agent *agent)
     kill_descendants();
     for (size_t i = 0; i < agent->ranks.count; i++)
         drain_rank(agent, &agent->ranks.processes[i]);
+    if (agent->booking >= 0)
+        end_booking(agent);
     channel_flush(&agent->launcher);
     while (agent->launcher.unsent.size && !agent->cut_off) {
         struct pollfd fds[2];
@@ -362,6 +408,7 @@ int agent_run(void)
         .ranks.input = -1,
         .signals = watch_signals(signals, sizeof signals / sizeof signals[0]),
         .node_errors = -1,
+        .booking = -1,
         .input = -1,
         .deadline_ms = NEVER,
     };

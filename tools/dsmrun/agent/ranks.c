@@ -92,13 +92,33 @@ static void map_store(struct ranks *ranks, const struct job_config *config)
     close_if_open(&door);
 }
 
+int ranks_book_seats(struct ranks *ranks, const struct job_config *config)
+{
+    struct booking booking = {config->client, config->ranks, config->options.keep_going, {0}};
+    for (uint32_t rank = 0; rank < config->ranks; rank++)
+        booking.rank_node[rank] = config->cluster_node[config->rank_node[rank]];
+    return door_book(config->options.name, config->cluster_node[config->node], &booking,
+                     &ranks->store, &ranks->team);
+}
+
+static void set_client(uint64_t client)
+{
+    char *text = must_format("%jx", (uintmax_t)client);
+    if (client)
+        setenv(VARIABLE_CLIENT, text, 1);
+    else
+        unsetenv(VARIABLE_CLIENT);
+    free(text);
+}
+
 int ranks_start(struct ranks *ranks, const struct job_config *config)
 {
     const char *path = getenv("PATH");
     if (!path || !*path)
         setenv("PATH", "/usr/local/bin:/usr/bin:/bin", 1);
     set_number(VARIABLE_SIZE, config->ranks);
-    set_number(VARIABLE_NODE, config->node);
+    set_number(VARIABLE_NODE, config->client ? config->cluster_node[config->node] : config->node);
+    set_client(config->client);
     setenv(VARIABLE_JOB, config->options.name, 1);
 
     ranks->processes = must_allocate(config->ranks, sizeof *ranks->processes);
@@ -112,7 +132,8 @@ int ranks_start(struct ranks *ranks, const struct job_config *config)
     }
     close_if_open(&nothing);
     close_if_open(&ranks->input);
-    if (!code && ranks->count > 0 && config->ranks > 1 && !config->options.keep_going)
+    if (!code && !config->client && ranks->count > 0 && config->ranks > 1 &&
+        !config->options.keep_going)
         map_store(ranks, config);
     return code;
 }
@@ -139,14 +160,13 @@ struct rank_process *ranks_reaped(struct ranks *ranks, pid_t pid)
 
 uint32_t ranks_missed_by(const struct ranks *ranks, uint32_t rank)
 {
-    struct control *control = ranks->store.control;
-    for (uint32_t i = 0; control && i < ranks->store.geometry.slots; i++) {
-        struct slot *slot = &control->slots[i];
-        if (slot->rank == rank &&
-            atomic_load(&slot->barriers) > atomic_load(&control->gone_barriers))
-            return atomic_load(&control->gone_early);
-    }
-    return rank;
+    if (!ranks->store.control)
+        return rank;
+    const struct team *team = &ranks->store.teams[ranks->team];
+    const struct slot *slot = team_slot(ranks->store.control, team, rank);
+    bool missed = !team->keep_going && slot &&
+                  atomic_load(&slot->barriers) > atomic_load(&team->gone_barriers);
+    return missed ? atomic_load(&team->gone_early) : rank;
 }
 
 void ranks_free(struct ranks *ranks)

@@ -21,8 +21,11 @@ struct ranks {
     size_t count;
     size_t living;
     struct store store; /* the node's memory, to look at; its control is NULL if not mapped */
+    uint32_t team;      /* their index there */
 };
 
+/* For a client of a standing cluster. Returns the descriptor of the booking. */
+int ranks_book_seats(struct ranks *ranks, const struct job_config *config);
 /* Returns 0, or an exit code for the job. The ranks started before a failure keep running. */
 int ranks_start(struct ranks *ranks, const struct job_config *config);
 /* Reaches each rank's process group, so that a wrapper script does not hide the program. */

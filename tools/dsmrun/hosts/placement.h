@@ -9,6 +9,7 @@ struct placement {
     uint32_t ranks;
     uint32_t nodes;
     uint16_t rank_node[JOB_RANKS_MAX];
+    uint16_t cluster_node[JOB_NODES_MAX]; /* for a client: each node's number in its cluster */
     const struct host *node_host[JOB_NODES_MAX];
 };
 

@@ -1,6 +1,7 @@
 #include "tools/dsmrun/job/course.h"
 
 #include "dsm/base/error.h"
+#include "tools/dsmrun/cluster/roster.h"
 #include "tools/dsmrun/system.h"
 
 #include <errno.h>
@@ -44,6 +45,7 @@ static void stop(struct job *job)
     job->phase_deadline_ms = now_ms() + patience_ms + REPORT_MARGIN_MS;
     job->timeout_deadline_ms = NEVER;
     job->wants_input = false;
+    close_if_open(&job->roster);
     tell_all(job, FRAME_STOP, patience_ms);
     for (uint32_t node = 0; node < job->config.nodes; node++) {
         if (!job->members[node].greeted)
@@ -60,7 +62,8 @@ static void note_exit_code(struct job *job, int exit_code)
 static void end_ranks(struct job *job, int signal_number, uint32_t grace_ms)
 {
     job->explained = true;
-    if (job->phase == PHASE_STARTING)
+    if (job->phase == PHASE_STARTING ||
+        (job->phase == PHASE_RUNNING && job->config.options.standing))
         stop(job);
     if (job->phase != PHASE_RUNNING)
         return;
@@ -88,12 +91,23 @@ static void note_progress(struct job *job, uint64_t margin_ms)
         job->phase_deadline_ms = timeout_ms ? now_ms() + timeout_ms + margin_ms : NEVER;
 }
 
+struct member *course_input_reader(const struct job *job)
+{
+    return job->config.options.standing ? NULL : &job->members[job->config.rank_node[0]];
+}
+
 void course_begin(struct job *job)
 {
     job->timeout_deadline_ms =
         job->request->timeout_ms ? now_ms() + job->request->timeout_ms : NEVER;
+    if (job->config.options.standing && !job->config.one_host &&
+        (job->roster = roster_offer(job->config.options.name, job->request, job->placement)) < 0) {
+        abort_job(job, EXIT_FAILURE);
+        return;
+    }
     for (uint32_t node = 0; node < job->config.nodes; node++) {
-        if (member_start(&job->members[node], job->request, node == job->config.rank_node[0])) {
+        struct member *member = &job->members[node];
+        if (member_start(member, job->request, member == course_input_reader(job))) {
             abort_job(job, EXIT_FAILURE);
             return;
         }
@@ -131,8 +145,12 @@ static void node_connected(struct job *job, struct member *member)
         return;
     job->phase = PHASE_RUNNING;
     job->phase_deadline_ms = NEVER;
+    if (job->retiring)
+        stop(job);
+    if (job->config.options.standing)
+        return;
     job->ranks_running = job->config.ranks;
-    job->wants_input = job->members[job->config.rank_node[0]].remote;
+    job->wants_input = course_input_reader(job)->remote;
     tell_all(job, FRAME_START, 0);
 }
 
@@ -172,7 +190,14 @@ static void node_exited(struct job *job, struct member *member, int status)
     member->node_ended = true;
     if (member->failed || (status == 0 && job->phase >= PHASE_ENDING))
         return;
-    if (status == 0) {
+    /* As after dsmctl stop on another of its hosts. */
+    if (status == 0 && job->config.options.standing) {
+        stop(job);
+        return;
+    }
+    if (job->config.client) {
+        fail(DSM_EPEER, "cluster %s stopped while this program ran.", job->config.options.name);
+    } else if (status == 0) {
         fail(DSM_EPEER, "the job was stopped while its ranks ran.");
     } else {
         /* Said even if a rank or a peer noticed first, because this is the cause. */
@@ -199,7 +224,7 @@ static void handle(struct job *job, struct member *member, const struct frame *f
         break;
     case FRAME_FAILURE:
         member->failed = true;
-        if (job->config.nodes == 1 && !member->remote)
+        if ((job->config.nodes == 1 || job->config.client) && !member->remote)
             fail(DSM_EPEER, "%s", frame->payload);
         else
             fail(DSM_EPEER, "%s: %s", member->label, frame->payload);
@@ -264,11 +289,26 @@ void course_member_exited(struct job *job, struct member *member, int status)
     abort_job(job, EXIT_FAILURE);
 }
 
+/* The first signal is how a standing cluster is meant to end, so its nodes get their time. Those
+ * that are about to run are let start, so that they too can stop in order. */
+static bool retire(struct job *job)
+{
+    bool waits_for_hosts = !job->config.one_host && job->addresses < job->config.nodes;
+    if (!job->config.options.standing || job->retiring || waits_for_hosts)
+        return false;
+    job->retiring = true;
+    if (job->phase == PHASE_RUNNING)
+        stop(job);
+    return true;
+}
+
 static void interrupt(struct job *job, int signal_number)
 {
-    if (job->interrupt && now_ms() - job->interrupted_ms < ECHO_MS)
+    if ((job->interrupt || job->retiring) && now_ms() - job->interrupted_ms < ECHO_MS)
         return;
     job->interrupted_ms = now_ms();
+    if (retire(job))
+        return;
     job->interrupt = signal_number;
     job->cut_short = true;
     if (job->phase == PHASE_RUNNING) {

@@ -29,6 +29,8 @@ struct job {
     uint32_t connected;
     uint32_t ranks_running;
     bool wants_input;
+    int roster;    /* where a standing cluster on several hosts tells clients of them, or -1 */
+    bool retiring; /* that cluster has been asked to stop */
     int interrupt; /* the signal that the user ended the job with */
     uint64_t interrupted_ms;
     bool cut_short; /* by that or by the timeout, so a stalled reader is not waited for */
@@ -38,6 +40,8 @@ struct job {
     uint64_t timeout_deadline_ms;
 };
 
+/* The one that has rank 0; NULL for a standing cluster, which has no ranks of its own. */
+struct member *course_input_reader(const struct job *job);
 void course_begin(struct job *job);
 void course_hear(struct job *job, struct member *member);
 void course_member_exited(struct job *job, struct member *member, int status);

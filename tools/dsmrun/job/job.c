@@ -1,6 +1,8 @@
 #include "tools/dsmrun/job/job.h"
 
 #include "dsm/base/error.h"
+#include "dsm/launch/client.h"
+#include "tools/dsmrun/cluster/roster.h"
 #include "tools/dsmrun/job/course.h"
 #include "tools/dsmrun/job/input.h"
 #include "tools/dsmrun/system.h"
@@ -16,26 +18,40 @@ enum {
     BACKLOG_BYTES_MAX = 256 << 10,
     STALLED_READER_MS = 1000,
 };
-enum { POLL_SIGNALS, POLL_OUTPUT, POLL_INPUT, POLL_MEMBERS };
+enum { POLL_SIGNALS, POLL_OUTPUT, POLL_INPUT, POLL_ROSTER, POLL_MEMBERS };
+
+static int configure(struct job_config *config, const struct options *options,
+                     const struct placement *placement)
+{
+    int code = job_config_start(config, options);
+    config->nodes = placement->nodes;
+    config->ranks = placement->ranks;
+    config->one_host = true;
+    memcpy(config->rank_node, placement->rank_node, sizeof config->rank_node);
+    if (code || !options->attach[0])
+        return code;
+    memcpy(config->options.name, options->attach, sizeof options->attach);
+    memcpy(config->cluster_node, placement->cluster_node, sizeof config->cluster_node);
+    return client_draw_number(&config->client);
+}
 
 static void prepare(struct job *job)
 {
     const struct placement *placement = job->placement;
-    if (job_config_start(&job->config, &job->request->options))
+    if (configure(&job->config, &job->request->options, placement))
         die("%s", dsm_last_error());
-    job->config.nodes = placement->nodes;
-    job->config.ranks = placement->ranks;
-    job->config.one_host = true;
-    memcpy(job->config.rank_node, placement->rank_node, sizeof job->config.rank_node);
     job->output = output_open(placement->ranks, placement->nodes, job->request->tag_output);
     job->members = must_allocate(placement->nodes, sizeof *job->members);
     for (uint32_t node = 0; node < placement->nodes; node++) {
         const struct host *host = placement->node_host[node];
+        uint32_t number = job->config.client ? placement->cluster_node[node] : node;
+        bool remote = !host_is_local(host);
         job->members[node] = (struct member){
             .host = host,
-            .remote = !host_is_local(host),
-            .label = job->request->hosts.count ? must_format("node %u on %s", node, host->name)
-                                               : must_format("node %u", node),
+            .remote = remote,
+            .label = remote || job->request->hosts.count
+                         ? must_format("node %u on %s", number, host->name)
+                         : must_format("node %u", number),
             .channel = {.from = -1, .to = -1},
         };
         if (job->members[node].remote)
@@ -101,13 +117,16 @@ static void take_turn(struct job *job, int signals)
     fds[POLL_INPUT] = (struct pollfd){.fd = -1};
     if (job->wants_input)
         deadline_ms = min_u64(deadline_ms, input_poll(&fds[POLL_INPUT]));
+    fds[POLL_ROSTER] = (struct pollfd){job->phase == PHASE_RUNNING ? job->roster : -1, POLLIN, 0};
     uint32_t nodes = job->config.nodes;
     for (uint32_t node = 0; node < nodes; node++)
         poll_channel(&fds[POLL_MEMBERS + 2 * node], &job->members[node].channel);
     poll_until(fds, POLL_MEMBERS + 2 * nodes, deadline_ms);
 
-    if (fds[POLL_INPUT].revents && input_forward(&job->members[job->config.rank_node[0]].channel))
+    if (fds[POLL_INPUT].revents && input_forward(&course_input_reader(job)->channel))
         job->wants_input = false;
+    if (fds[POLL_ROSTER].revents)
+        roster_answer(job->roster);
     for (uint32_t node = 0; node < nodes; node++) {
         if (fds[POLL_MEMBERS + 2 * node].revents && channel_receive(&job->members[node].channel))
             course_hear(job, &job->members[node]);
@@ -134,7 +153,7 @@ static void write_remaining_output(struct job *job, int signals)
 
 int job_run(const struct request *request, const struct placement *placement)
 {
-    struct job job = {.request = request, .placement = placement};
+    struct job job = {.request = request, .placement = placement, .roster = -1};
     prepare(&job);
     int signals = watch_user_signals();
     course_begin(&job);

@@ -146,9 +146,10 @@ void member_brief(struct member *member, const struct request *request,
     char *here = get_current_dir_name();
     if (member->remote || request->directory)
         send_directory(channel, here, request->directory);
-    send_program(channel, here, request);
+    if (request->command[0])
+        send_program(channel, here, request);
     free(here);
-    for (char **argument = request->command + 1; *argument; argument++)
+    for (char **argument = request->command + 1; request->command[0] && *argument; argument++)
         channel_send_text(channel, FRAME_ARGUMENT, 0, *argument);
     channel_send(channel, FRAME_CONFIG, 0, config, sizeof *config);
 }

@@ -1,0 +1,45 @@
+#include "dsm/node/stats.h"
+
+#include "dsm/node/service.h"
+
+#include <inttypes.h>
+#include <string.h>
+
+static uint64_t rank_total(const struct node *node, uint32_t index, size_t counter)
+{
+    uint64_t total = 0;
+    for (uint32_t i = 0; i < rank_slots(&node->store.geometry); i++) {
+        const struct slot *slot = &node->control->slots[i];
+        if (index == NO_TEAM)
+            total += atomic_load(&slot->counters[counter]);
+        else if (atomic_load(&slot->team) == index)
+            total += slot_counter(slot, counter);
+    }
+    return total;
+}
+
+static uint64_t node_share(const struct node *node, uint32_t index, size_t counter)
+{
+    const char *name = node_counter_name(counter);
+    if (index == NO_TEAM || counter_is_maximum(name) || strcmp(name, "gc.backpack_bytes") == 0)
+        return node->counters[counter];
+    uint64_t before = node->members.tenancies[index].counters_before[counter];
+    return node->counters[counter] - min_u64(before, node->counters[counter]);
+}
+
+void stats_print(const struct node *node, uint32_t index, const char *transport, FILE *out)
+{
+    const struct team *team = index == NO_TEAM ? NULL : &node->store.teams[index];
+    const char *trap = node->control->slots[team ? team->first_slot : 0].trap;
+    bool gives_gauges = node->self == (team ? team->rank_node[0] : 0);
+    fprintf(out, "transport %s\n", transport);
+    if (rank_slots(&node->store.geometry) > 0 && trap[0])
+        fprintf(out, "trap %s\n", trap);
+    for (size_t i = 0; i < RANK_COUNTERS; i++)
+        fprintf(out, "%s %" PRIu64 "\n", rank_counter_names[i], rank_total(node, index, i));
+    for (size_t i = 0; node_counter_name(i); i++)
+        fprintf(out, "%s %" PRIu64 "\n", node_counter_name(i), node_share(node, index, i));
+    for (size_t i = 0; node_service.gauge_names[i]; i++)
+        fprintf(out, "%s %" PRIu64 "\n", node_service.gauge_names[i],
+                gives_gauges ? node_service.gauge(&node->store, i) : 0);
+}

@@ -1,0 +1,38 @@
+/* Reading the directory's locks. A lock names its holder by seat and thread. A seat numbers its
+ * threads onwards from one occupant to the next, so the pair never stands for a later rank. */
+#ifndef DSM_STORE_LOCK_TABLE_H
+#define DSM_STORE_LOCK_TABLE_H
+
+#include "dsm/store/store.h"
+
+enum { LOCKS_HELD_MAX = LOCK_TABLE_ENTRIES / 2, LOCK_MASK = LOCK_TABLE_ENTRIES - 1 };
+
+/* The lock, or the unused entry where it would go. */
+static inline struct held_lock *lock_find(const struct store *store, uint64_t key)
+{
+    struct held_lock *locks = store->directory->locks;
+    size_t at = hash_u64(key) & LOCK_MASK;
+    while (locks[at].owner && locks[at].key != key)
+        at = (at + 1) & LOCK_MASK;
+    return &locks[at];
+}
+
+/* The numbers may wrap. */
+static inline bool thread_is_gone(const struct store *store, uint32_t seat, uint32_t thread)
+{
+    return (int32_t)(thread - atomic_load(&store->control->gone_threads[seat])) <= 0;
+}
+
+static inline bool lock_is_orphaned(const struct store *store, const struct held_lock *lock)
+{
+    uint32_t owner = lock->owner;
+    return owner && thread_is_gone(store, owner - 1, lock->thread);
+}
+
+static inline bool seat_waits_for_lock(const struct store *store, uint32_t seat)
+{
+    const struct lock_wait *wait = &store->directory->waits[seat];
+    return wait->ticket && !thread_is_gone(store, seat, wait->thread);
+}
+
+#endif
