@@ -63,13 +63,24 @@ static bool is_first_rank(void)
     return first == rank.number;
 }
 
+/* Its offset is no root, and roots may be reported before the transaction has returned. */
+static int allocate_and_pin(void *context)
+{
+    struct allocation *allocation = context;
+    int result = allocate_object(allocation);
+    if (result == DSM_OK)
+        pins_add(allocation->object);
+    return result;
+}
+
 static int make_offer(uint64_t bytes, uint64_t barrier, uint64_t *object)
 {
     struct allocation allocation = {"dsm_alloc_all", BLOCK_SPREAD, TYPE_BYTES, bytes, bytes, 0};
     int stored = publish(&(struct sync_point){.age = 1});
-    int result = publish_completed(stored) ? tx_run(0, allocate_object, &allocation) : stored;
+    int result =
+        publish_completed(stored) ? tx_run(DSM_NOSYNC, allocate_and_pin, &allocation) : stored;
     if (result == DSM_OK)
-        pins_add(*object = allocation.object);
+        *object = allocation.object;
     struct spread_offer offer = {barrier, *object, bytes};
     return later_failure(later_failure(stored, result), token_run(write_offer, &offer));
 }
