@@ -28,6 +28,7 @@ struct daemon {
     int launcher;
     void (*launcher_readable)(void *context);
     void *launcher_context;
+    bool stops_after_ranks;
 };
 
 static void *io_reserve(void *context, uint32_t peer, size_t size_max)
@@ -327,6 +328,9 @@ int daemon_run(struct daemon *daemon)
         if (atomic_load(&control->head) != activity.head)
             activity = (struct activity){atomic_load(&control->head), clock_ns()};
         uint64_t due_ns = node_step(node);
+        if (daemon->stops_after_ranks &&
+            atomic_load(&control->gone_count) == node->store.geometry.ranks)
+            node_stop(node);
         if (node->state == NODE_RUNNING)
             net_poll(daemon->net, prepare_to_sleep(daemon, &activity, requests, due_ns));
     }
@@ -341,6 +345,13 @@ int daemon_run(struct daemon *daemon)
 void daemon_rank_exited(struct daemon *daemon, uint32_t rank)
 {
     members_never_joins(&daemon->node, 0, rank);
+}
+
+void daemon_stop_after_ranks(struct daemon *daemon)
+{
+    net_unwatch(daemon->net, daemon->launcher);
+    daemon->launcher = -1;
+    daemon->stops_after_ranks = true;
 }
 
 void daemon_stop(struct daemon *daemon)

@@ -34,6 +34,9 @@ void daemon_watch_launcher(struct daemon *daemon, int fd, void (*readable)(void 
 int daemon_run(struct daemon *daemon);
 /* One of this node's ranks has ended, whether or not it ever joined. */
 void daemon_rank_exited(struct daemon *daemon, uint32_t rank);
+/* From now on it does not watch its launcher, and stops by itself once every rank of the job has
+ * left. */
+void daemon_stop_after_ranks(struct daemon *daemon);
 /* Tells the other nodes, which then stop too and do not count this one as lost. */
 void daemon_stop(struct daemon *daemon);
 /* Lines of "NAME VALUE": "transport" and "trap" with a text, then this node's share of each

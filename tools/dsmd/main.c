@@ -85,10 +85,9 @@ static void report_stats(struct service *service, bool detached)
 static int serve(struct service *service, bool detached)
 {
     int code = open_node(service);
-    if (code || (code = connect_node(service)) || (detached && (code = watch_ranks(service))))
+    if (code || (code = connect_node(service)))
         return code;
-    if (!detached)
-        watch_launcher(service);
+    watch_launcher(service);
     tell(service, FRAME_CONNECTED, "");
     code = daemon_run(service->daemon);
     if (!code)

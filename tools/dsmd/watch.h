@@ -11,10 +11,8 @@ struct service {
     struct daemon *daemon;
 };
 
-/* Stops the node when its launcher's pipe, standard input, closes. */
+/* Stops the node when its launcher's pipe, standard input, closes; or after FRAME_RELEASE, when
+ * every rank of the job has left. */
 void watch_launcher(struct service *service);
-/* The same until FRAME_RELEASE, and after it when every rank of the job has left. A thread of its
- * own takes over the reading side of the channel. Failures go through fail(). */
-int watch_ranks(struct service *service);
 
 #endif
