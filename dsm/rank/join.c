@@ -210,7 +210,8 @@ static int catch_up_with_cluster(void)
 
 static int apply_options(const struct options *options)
 {
-    view_set_cache_size(options->cache_size);
+    bool inherits = rank.store.geometry.standing && !options->cache_size;
+    view_set_cache_size(inherits ? rank.control->cache_size : options->cache_size);
     rank.checks = options->check;
     if (!options->heap[0] || heap_is_stored())
         return DSM_OK;

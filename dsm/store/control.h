@@ -109,6 +109,7 @@ enum { HELD_FOR_CACHE = 1 << 0, HELD_FOR_CHECKPOINT = 1 << 1, HELD_FOR_GOOD = 1 
 struct control {
     struct geometry geometry;
     _Atomic uint64_t heap_size; /* the bound on memory in use */
+    uint64_t cache_size;        /* the node's, which is the default for clients */
     char transport[256];
     uint16_t rank_node[JOB_RANKS_MAX];
 

@@ -153,6 +153,7 @@ int store_create(struct store *store, const struct options *options, uint32_t no
     }
     initialise(store, rank_node);
     store->control->heap_size = options->heap_size;
+    store->control->cache_size = options->cache_size;
     store->control->log_bytes_max =
         (uint32_t)(options->cache_size
                        ? min_u64(max_u64(options->cache_size / 4, LOG_BYTES_MIN), LOG_BYTES_MAX)

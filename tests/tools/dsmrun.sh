@@ -65,6 +65,15 @@ test_help_and_version() {
     has err 'dsmrun starts it'
 }
 
+test_doctor_judges_a_heap_directory_and_leaves_it_alone() {
+    expect 0 dsmrun --doctor --heap new
+    has out '^directory +yes .*/new will be made'
+    [[ ! -e new ]]
+    touch file
+    expect 1 dsmrun --doctor --heap file/heap
+    has out '^directory +no .*Not a directory'
+}
+
 test_dry_run_wraps_and_starts_nothing() {
     printf 'alpha slots=2\nbeta\n' >hosts
     expect 0 dsmrun --dry-run -n 4 -f hosts --rsh 'touch contacted' touch ran

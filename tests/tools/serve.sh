@@ -92,10 +92,7 @@ test_a_dead_clients_lock_says_so_though_its_seat_is_used_again() {
     local holder=$job
     attach 0 "$client" take-lock 8
     has out 'owner died'
-    stop_holder() {
-        kill -KILL "$holder"
-    }
-    (eventually grep -qs asking waiter && stop_holder) &
+    (eventually grep -qs asking waiter && kill -KILL "$holder") &
     TXDSM_ATTACH=$name timeout 60 "$client" take-lock 9 >waiter
     has waiter 'owner died'
     stop_server
@@ -141,6 +138,15 @@ test_each_client_has_its_own_options_and_fate() {
     server_ends
 }
 
+test_the_clusters_cache_size_is_its_clients_default() {
+    serve --cache-size 1M
+    attach 0 --stats "$client" allocate 4000000
+    has err '^page.evicted [1-9]'
+    attach 0 --stats --cache-size 64M "$client" allocate 4000000
+    has err '^page.evicted 0'
+    stop_server
+}
+
 test_await_outlasts_other_clients() {
     serve --seats 2
     occupy "$client" await 2
@@ -182,12 +188,12 @@ test_refusals_name_the_cause() {
     has err 'Give --attach to dsmrun'
     expect 1 dsmrun --name "plain-$BASHPID" sh -c 'dsmrun --attach "$TXDSM_JOB" true'
     has err 'not a standing cluster'
+    wait $missing
+    has ../err "no cluster '${name}x' is running; did you mean '$name'"
     expect 0 dsmctl stop --job "$name"
     finishes_with 1
     has occupant.err 'stopped while this program ran'
     cd ..
-    wait $missing
-    has err "no cluster '${name}x' is running"
     server_ends
 }
 
@@ -206,6 +212,13 @@ test_a_stored_heap_outlives_its_cluster() {
     server_ends
     expect 0 dsmrun -n 1 --nodes 2 --heap heap "$client" show
     (($(<out) - acknowledged <= 1 && $(<out) >= acknowledged)) || fail "$acknowledged were acknowledged"
+}
+
+# A commit to a stored heap waits for the disk, and the collector goes on meanwhile.
+test_a_new_array_survives_collection_in_a_stored_heap() {
+    serve --heap heap --heap-size 16M
+    attach 0 -n 3 -x MARK=1 "$client" exchange 60
+    stop_server
 }
 
 # The hosts are this one: the remote shell only notes where it was sent.

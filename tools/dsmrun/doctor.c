@@ -7,10 +7,13 @@
 #include "tools/dsmrun/system.h"
 
 #include <dlfcn.h>
+#include <errno.h>
+#include <linux/magic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/resource.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 /* An agent needs two descriptors for each rank, and this many more. */
@@ -60,6 +63,35 @@ static bool check_heap(const struct options *options)
     check_trap("kmod", "kmod", &store);
     store_close(&store);
     return has_uffd || has_mprotect;
+}
+
+/* The directory itself if it exists, and else the one that it would be made in. */
+static void find_existing(char *path)
+{
+    for (char *slash; access(path, F_OK) != 0 && errno == ENOENT && (slash = strrchr(path, '/'));)
+        slash[slash == path] = '\0';
+}
+
+/* It changes nothing. */
+static bool check_directory(const char *heap)
+{
+    char *path = must_format("%s", heap);
+    find_existing(path);
+    char *inside = must_format("%s/.", path);
+    struct statfs system;
+    bool usable = access(inside, R_OK | W_OK | X_OK) == 0 && statfs(path, &system) == 0;
+    char *detail =
+        usable ? must_format(
+                     "%s %s, with %ju MiB free%s", heap,
+                     strcmp(path, heap) == 0 ? "exists" : "will be made",
+                     (uintmax_t)system.f_bavail * (uintmax_t)system.f_bsize >> 20,
+                     system.f_type == TMPFS_MAGIC ? ". It is in memory, so a reboot loses it." : "")
+               : must_format("cannot write in %s: %s. Give another --heap.", path, strerror(errno));
+    report("directory", usable, detail);
+    free(detail);
+    free(inside);
+    free(path);
+    return usable;
 }
 
 static bool check_network(const char *transport, const char *engine)
@@ -119,6 +151,8 @@ int doctor_run(const struct options *options)
 {
     bool usable = check_dsmd();
     usable &= check_heap(options);
+    if (options->heap[0])
+        usable &= check_directory(options->heap);
     bool has_engine = check_network("tcp", "io_uring");
     has_engine |= check_network("tcp", "epoll");
     usable &= has_engine;

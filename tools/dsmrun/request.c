@@ -226,6 +226,11 @@ static bool is_runtime_option(const char *name)
     return false;
 }
 
+static const char *dashes_for(const char *name)
+{
+    return strlen(name) > 2 ? "--" : "-";
+}
+
 static int refuse_unknown(const char *word, const char *name)
 {
     struct spelling search = spelling_start(name);
@@ -235,7 +240,7 @@ static int refuse_unknown(const char *word, const char *name)
         spelling_offer(&search, options_name(i));
     if (search.nearest)
         return fail(DSM_EINVAL, "unknown option '%.64s'; did you mean '%s%s'?", word,
-                    strlen(search.nearest) > 2 ? "--" : "-", search.nearest);
+                    dashes_for(search.nearest), search.nearest);
     return fail(DSM_EINVAL, "unknown option '%.64s'. dsmrun --help lists the options.", word);
 }
 
@@ -283,7 +288,7 @@ static int take_flag(struct request *request, char ***arguments, struct words *g
     int code = apply(request, flag->meaning, value);
     if (!code || flag->meaning == FLAG_HOST || flag->meaning == FLAG_HOSTFILE)
         return code;
-    return fail(code, "%s%s: %s", strlen(name) > 2 ? "--" : "-", name, dsm_last_error());
+    return fail(code, "%s%s: %s", dashes_for(name), name, dsm_last_error());
 }
 
 static bool is_given(const struct words *given, const char *name)
@@ -313,21 +318,28 @@ static int apply_defaults(struct request *request, const struct words *given)
     return options_read_environment(&request->options);
 }
 
+static void warn_of_ignored(const struct words *given, const char *const *names, const char *why)
+{
+    for (; *names; names++) {
+        if (is_given(given, *names))
+            fprintf(stderr, "dsmrun: %s%s is ignored: %s.\n", dashes_for(*names), *names, why);
+    }
+}
+
 static int check_server(struct request *request, const struct words *given)
 {
     static const char *const of_clients[] = {"n", "np", "attach", NULL};
+    static const char *const ignored[] = {"trap", "keep-going", "check", "wdir", NULL};
     const char *name = first_given(given, of_clients);
     if (name || *request->command)
         return fail(
             DSM_EINVAL,
             "--serve runs no program, so it cannot go with '%s%.64s'. Start the cluster, and "
             "then programs with dsmrun --attach JOB.",
-            !name              ? ""
-            : strlen(name) > 2 ? "--"
-                               : "-",
-            name ? name : *request->command);
+            name ? dashes_for(name) : "", name ? name : *request->command);
     if (!request->options.name[0])
         return fail(DSM_EINVAL, "--serve needs --name JOB, by which programs attach.");
+    warn_of_ignored(given, ignored, "each program that attaches has its own");
     request->options.attach[0] = '\0';
     return DSM_OK;
 }
@@ -345,11 +357,7 @@ static int check_client(const struct request *request, const struct words *given
                     "--%s belongs to the cluster, so it cannot go with --attach. Give it to dsmrun "
                     "--serve --name %s.",
                     name, request->options.attach);
-    for (size_t i = 0; ignored[i]; i++) {
-        if (is_given(given, ignored[i]))
-            fprintf(stderr, "dsmrun: --%s is ignored: cluster %s keeps its own.\n", ignored[i],
-                    request->options.attach);
-    }
+    warn_of_ignored(given, ignored, "it belongs to the cluster, and so to --serve");
     return DSM_OK;
 }
 

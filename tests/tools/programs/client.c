@@ -36,7 +36,7 @@ static uint64_t counted(const char *name)
 static struct counter *shared_counter(void)
 {
     struct counter *counter = NULL;
-    DSM_TX (0) {
+    DSM_TX(0) {
         counter = dsm_lookup("/counter");
         if (!counter)
             CHECK(dsm_bind("/counter", counter = dsm_new(DSM_TYPE(struct counter), 1)) == DSM_OK);
@@ -56,7 +56,7 @@ static void add(long times)
     CHECK(counted("tx.commits") == 0);
     struct counter *counter = shared_counter();
     for (long i = 0; i < times; i++) {
-        DSM_TX (0)
+        DSM_TX(0)
             counter->value++;
     }
 }
@@ -83,7 +83,7 @@ static void await_value(long value)
 {
     const struct counter *counter = shared_counter();
     puts("waiting");
-    DSM_TX (0) {
+    DSM_TX(0) {
         if (counter->value < value)
             CHECK(dsm_await() == DSM_OK);
     }
@@ -138,7 +138,7 @@ static void hold_token(long unused)
 static void hold_garbage(long unused)
 {
     (void)unused;
-    DSM_TX (0) {
+    DSM_TX(0) {
         struct cell *first = dsm_new(DSM_TYPE(struct cell, next), 1);
         struct cell *last = first;
         for (int i = 1; i < CELLS; i++)
@@ -167,7 +167,12 @@ static void desert(long deserter)
 
 static void allocate(long bytes)
 {
-    CHECK(dsm_alloc((size_t)bytes));
+    char *memory = dsm_alloc((size_t)bytes);
+    CHECK(memory);
+    for (long i = 0; i < bytes; i += 4096) {
+        DSM_TX(0)
+            memory[i] = 1;
+    }
 }
 
 static void add_for_ever(long unused)
@@ -176,7 +181,7 @@ static void add_for_ever(long unused)
     struct counter *counter = shared_counter();
     for (;;) {
         long value = 0;
-        DSM_TX (0)
+        DSM_TX(0)
             value = ++counter->value;
         printf("%ld\n", value);
         usleep(200);

@@ -319,7 +319,11 @@ static void meet_deadline(struct agent *agent)
         agent->cut_off = true;
         stop(agent, 0);
     } else if (agent->node_pid) {
-        report_failure(agent, fail(EXIT_FAILURE, "dsmd did not stop in time, and is killed."));
+        report_failure(agent,
+                       fail(EXIT_FAILURE, "dsmd did not stop in time, and is killed.%s",
+                            agent->config.options.heap[0]
+                                ? " The heap will be recovered from its log when it is next opened."
+                                : ""));
         kill(agent->node_pid, SIGKILL);
     }
 }

@@ -8,6 +8,7 @@
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 enum {
     EXIT_TIMEOUT = 124, /* as timeout(1) has it */
@@ -42,6 +43,8 @@ static void stop(struct job *job)
 {
     uint32_t patience_ms = job->exit_code || job->interrupt ? HASTY_STOP_MS : PATIENT_STOP_MS;
     job->phase = PHASE_STOPPING;
+    /* A node that is then cut short is no news, and a stored heap recovers from its log. */
+    job->explained |= patience_ms == HASTY_STOP_MS;
     job->phase_deadline_ms = now_ms() + patience_ms + REPORT_MARGIN_MS;
     job->timeout_deadline_ms = NEVER;
     job->wants_input = false;
@@ -147,6 +150,9 @@ static void node_connected(struct job *job, struct member *member)
     job->phase_deadline_ms = NEVER;
     if (job->retiring)
         stop(job);
+    else if (job->config.options.standing && isatty(STDERR_FILENO))
+        output_say(job->output, "serving. Run programs with: dsmrun --attach %s PROGRAM",
+                   job->config.options.name);
     if (job->config.options.standing)
         return;
     job->ranks_running = job->config.ranks;

@@ -19,6 +19,7 @@ _dsmrun() {
         [[ $word != -* ]] || source=(-W "$(grep -oE -- ' --?[a-zA-Z][a-z-]*' <<<"$help")")
         ;;
     FILE | DIR) return 0 ;;
+    JOB) source=(-W "$(sed -n "s|.* @txdsm/$EUID/[0-9]*/\([[:alnum:]._+-]*\)\$|\1|p" /proc/net/unix | sort -u)") ;;
     LIST) source=(-A hostname) ;;
     COMMAND) source=(-c) ;;
     'NAME[=VALUE]') source=(-e) ;;
