@@ -165,10 +165,16 @@ int dsm_list(const char *directory, int (*visit)(const char *path, void *object,
 int dsm_pin(const void *object);
 int dsm_unpin(const void *object);
 
+/* ---- Collection and counters ---- */
+
 /* Collection runs by itself. One rank may call this, outside a transaction, to wait until all
  * present garbage is freed. It waits three seconds at most for transactions that began earlier on
  * other ranks; what was cut loose after the oldest of them began then stays until that one ends. */
 int dsm_gc_collect(void);
+/* The same, and it waits until movable objects are packed as well. Those that are pinned, larger
+ * than 32 KiB or referred to by more than 64 fields stay where they are. Transactions that write
+ * may retry meanwhile. */
+int dsm_gc_compact(void);
 
 /* Of the cluster: "heap.objects" (the program's own), "heap.pages" (in use), "gc.freed",
  * "gc.moved", "net.messages", "net.bytes". Of this rank: "tx.commits", "tx.retries",

@@ -15,10 +15,11 @@ static uint64_t reconcile(uint64_t offset, uint64_t ours, uint64_t before, uint6
 {
     if (ours == before)
         return theirs;
-    if (theirs != before && rank_hooks.is_reference(offset)) {
+    enum merging merging = theirs != before ? rank_hooks.merging(offset, before) : MERGE_BYTES;
+    if (merging == MERGE_NOTHING)
         raced_offset = offset;
-        return theirs;
-    }
+    if (merging != MERGE_BYTES)
+        return merging == MERGE_OURS ? ours : theirs;
     return merge_word(theirs, ours, mask_of_bytes(ours ^ before));
 }
 

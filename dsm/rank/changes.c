@@ -232,7 +232,7 @@ void changes_forget(bool committed)
     }
     changes.list.count = changes.to_claim.count = 0;
     changes.bytes = changes.pages = changes.masks_used = changes.copies_used = 0;
-    changes.hooked = changes.has_fresh = false;
+    changes.hooked = changes.has_fresh = changes.must_commit = changes.may_be_stale = false;
     changes.verdict = DSM_OK;
 }
 

@@ -21,7 +21,9 @@ struct changes {
     uint64_t pages; /* that were found changed */
     bool hooked;    /* the layer above has something of its own to commit or undo */
     bool has_fresh;
-    int verdict; /* DSM_OK, or why a store was rejected */
+    bool must_commit;  /* even with no store: it has a note that must be ordered */
+    bool may_be_stale; /* the verdict may be the fault of a later commit */
+    int verdict;       /* DSM_OK, or why a store was rejected */
     uint8_t *masks;
     size_t masks_used;
     uint8_t *copies;

@@ -1,6 +1,7 @@
 #include "dsm/rank/conflict.h"
 
 #include "dsm/rank/catch_up.h"
+#include "dsm/rank/changes.h"
 #include "dsm/rank/touches.h"
 
 enum { CLOSINGS_MAX = 7 };
@@ -25,16 +26,72 @@ static inline bool conflicts(const struct read_set *reads, const struct entry *e
     return lines_overlap(reads->lines, entry, view.page_shift);
 }
 
+struct nearest {
+    uint64_t from; /* the other commit's bytes, in one page */
+    uint64_t to;
+    uint64_t gap;
+    struct conflict conflict;
+};
+
+static void consider_bytes(struct nearest *nearest, uint64_t from, uint64_t to)
+{
+    uint64_t ours = to <= nearest->from ? to - 1 : max_u64(from, nearest->from);
+    uint64_t theirs = min_u64(max_u64(ours, nearest->from), nearest->to - 1);
+    uint64_t gap = max_u64(ours, theirs) - min_u64(ours, theirs);
+    if (page_at(from) != page_at(nearest->from) || gap >= nearest->gap)
+        return;
+    nearest->gap = gap;
+    nearest->conflict =
+        (struct conflict){theirs & ~(uint64_t)(WORD - 1), ours & ~(uint64_t)(WORD - 1)};
+}
+
+/* Of what a plain transaction touched on a page, only its stores are known. */
+static struct conflict describe(const struct read_set *reads, const struct entry *entry)
+{
+    uint64_t from = entry->offset;
+    uint64_t end = from + entry->length;
+    struct entry part = *entry;
+    part.kind = ENTRY_NOTICE;
+    for (;; from += part.length) {
+        part.offset = from & ENTRY_OFFSET_MASK;
+        part.length = (uint32_t)(min_u64(end, page_start(page_at(from) + 1)) - from);
+        if (from + part.length == end || conflicts(reads, &part))
+            break;
+    }
+    struct nearest nearest = {from, from + part.length, NEVER, {from, 0}};
+    for (size_t i = 0; i < changes.list.count && nearest.gap > 0; i++)
+        consider_bytes(&nearest, changes.list.items[i].offset,
+                       changes.list.items[i].offset + changes.list.items[i].length);
+    for (size_t i = 0; i < reads->lines->list.count && nearest.gap > 0; i++) {
+        const struct line *line = &reads->lines->list.items[i];
+        if (line->read)
+            consider_bytes(&nearest, line->offset + (uint64_t)__builtin_ctzll(line->read),
+                           line->offset + LINE_BYTES - (uint64_t)__builtin_clzll(line->read));
+    }
+    return nearest.conflict;
+}
+
+void conflict_record(const struct read_set *reads)
+{
+    struct conflict_ring *ring = &rank.slot->conflicts;
+    if (!reads->found.theirs)
+        return;
+    ring->items[load_relaxed(&ring->count) % CONFLICTS_KEPT] = reads->found;
+    store_release(&ring->count, load_relaxed(&ring->count) + 1);
+}
+
 static bool conflict_in_log(struct read_set *reads)
 {
     uint64_t head = load_acquire(&rank.control->head);
     for (uint64_t position = reads->checked.position; position < head;) {
         const struct entry *entry = log_at(&rank.store, position);
         position = log_after(entry, position);
-        if (entry->kind == ENTRY_END)
+        if (entry->kind == ENTRY_END) {
             reads->checked = (struct log_mark){position, entry->offset};
-        else if (may_conflict(entry) && conflicts(reads, entry))
+        } else if (may_conflict(entry) && conflicts(reads, entry)) {
+            reads->found = describe(reads, entry);
             return true;
+        }
     }
     return false;
 }

@@ -6,6 +6,12 @@
 
 struct change;
 
+enum merging {
+    MERGE_BYTES,
+    MERGE_NOTHING, /* it is a reference, so this is a race */
+    MERGE_OURS,    /* the commit may only have moved the object that it referred to */
+};
+
 struct rank_hooks {
     int (*join)(void);
     void (*leave)(void);
@@ -14,7 +20,8 @@ struct rank_hooks {
     /* Judges one changed range, given its bytes as they were. It may reject words of it with
      * change_reject and then return the cause. */
     int (*check)(struct change *change, const uint8_t *old);
-    bool (*is_reference)(uint64_t offset);
+    /* For a word that held `before`, and that both this rank and a commit have changed. */
+    enum merging (*merging)(uint64_t offset, uint64_t before);
     /* Fails with DSM_ERACE, naming that field. */
     int (*report_race)(uint64_t offset);
     /* The end of the object around this word if it has no references, else the word's end. */

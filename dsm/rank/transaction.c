@@ -205,6 +205,7 @@ static int abandon(int result)
 
 static int lose(const struct read_set *reads)
 {
+    conflict_record(reads);
     roll_back();
     if (reads->open_pages)
         conflict_close_pages(reads);
@@ -263,6 +264,12 @@ static inline int collect(void)
     return changes.verdict;
 }
 
+/* Also by a commit that is not whole yet. */
+static bool log_has_grown(void)
+{
+    return __atomic_load_n(&rank.control->log_end, __ATOMIC_ACQUIRE) != view.mark.position;
+}
+
 static inline int finish(void)
 {
     touches_absorb();
@@ -270,22 +277,25 @@ static inline int finish(void)
         return abandon(fail(tx.doom, "%s", tx.doom_text));
     if (tx.flags & DSM_READONLY)
         return finish_reading();
-    struct read_set reads = {&tx.lines, tx_tracks_pages(), view.mark};
+    struct read_set reads = {
+        .lines = &tx.lines, .open_pages = tx_tracks_pages(), .checked = view.mark};
     if (unlikely(tx.awaits))
         return sleep_until_changed(&reads);
     int result = collect();
+    bool may_lose = !(tx.flags & DSM_IRREVOCABLE);
+    if (unlikely(changes.may_be_stale) && may_lose && log_has_grown())
+        return lose(&reads);
     /* What a banned rank refers to may have been freed, which is no fault of the program's. */
     if (unlikely(result != DSM_OK && rank_is_banned()))
         result = rank_report_ban();
     if (unlikely(result != DSM_OK))
         return abandon(fail(result, "cannot commit: %s", dsm_last_error()));
-    if (changes.list.count == 0) {
+    if (changes.list.count == 0 && !changes.must_commit) {
         changes_forget(true);
         drop_snapshot();
         token_unreserve();
         return win();
     }
-    bool may_lose = !(tx.flags & DSM_IRREVOCABLE);
     if (unlikely(load_relaxed(&rank.control->head) - view.mark.position > LATCHED_CHECK_BYTES) &&
         may_lose && conflict_without_latch(&reads))
         return lose(&reads);
@@ -300,7 +310,8 @@ static inline int finish(void)
     drop_snapshot();
     changes_commit(true, NULL, NULL);
     bool waits = heap_is_stored() && !(tx.flags & DSM_NOSYNC);
-    enum wait_mode mode = tx_is_implicit() ? WAIT_LEND : WAIT_RELEASE;
+    /* The caller of an implicit one may hold a new object by its offset, which is no root. */
+    enum wait_mode mode = tx_is_implicit() ? WAIT_KEEP : WAIT_RELEASE;
     result = win();
     return unlikely(waits) ? durable_wait(mode) : result;
 }

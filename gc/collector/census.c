@@ -1,5 +1,6 @@
 #include "gc/collector/census.h"
 
+#include "gc/collector/roots.h"
 #include "gc/heap/census.h"
 #include "gc/stored/stored.h"
 
@@ -7,17 +8,11 @@ enum { RECORDS_A_STEP = 4096, PLACES_A_STEP = 16384 };
 
 static void ask_for_roots(struct collector *collector)
 {
-    struct node *node = collector->node;
     /* No round has this number. */
     collector->census.roots_ticket = ~collector->log.progress.seq;
     collector->census.roots_slot = 0;
     collector->census.next = 0;
-    for (uint32_t i = 0; i < rank_slots(&node->store.geometry); i++) {
-        if (atomic_load(&node->control->slots[i].state) != SLOT_JOINED)
-            continue;
-        atomic_store(&node->control->slots[i].roots.asked, collector->census.roots_ticket);
-        node->io.ask_for_roots(node->io.context, i);
-    }
+    roots_ask(collector, collector->census.roots_ticket, false);
 }
 
 void census_start_listing(struct collector *collector, const struct link_op *op)

@@ -31,6 +31,12 @@ enum collector_counter {
     COUNT_MARKINGS,
     COUNT_DEFERRED,
     COUNT_MERGES,
+    COUNT_TRACE_SENT,
+    COUNT_TRACE_RECEIVED,
+    COUNT_CLEAN_STOPS,
+    COUNT_FREED_BY_TRAIN,
+    COUNT_MIGRATED,
+    COUNT_SEPARATED,
     COLLECTOR_COUNTERS_END
 };
 _Static_assert((int)COLLECTOR_COUNTERS_END < (int)NODE_COUNTERS_MAX, "the node has room for them");
@@ -40,10 +46,10 @@ enum collector_message {
     GC_BEGIN,     /* the round, its level, the receiver's tickets, whether it is hurried */
     GC_HURRY,     /* someone waits for this round to end */
     GC_ROOTS,     /* objects homed at the receiver */
-    GC_HORIZON,   /* the sender's; no more roots follow */
+    GC_HORIZON,   /* the round's, and how many GC_ROOTS the receiver gets in all */
     GC_DROP,      /* pairs of object and field: the field's holder is garbage */
     GC_QUERY,     /* the same pairs: is the field's holder live? */
-    GC_LIVE,      /* the same pairs, for which the answer is yes */
+    GC_LIVE,      /* pairs of an object for which the answer is yes, and its distance */
     GC_SHADE,     /* pairs whose object a marked one refers to */
     GC_PROBE,     /* report when idle */
     GC_CONDEMN,   /* the same, after giving up on what still waits for an answer */
@@ -59,6 +65,11 @@ enum collector_message {
     GC_CENSUS_RECORDS,
     GC_CENSUS_SENT,
     GC_CENSUS_OVER,
+    GC_GATHERED, /* to the leader: the sender's horizon, and how many GC_ROOTS it sent to each node
+                  */
+    GC_PEEK,     /* fields */
+    GC_PEEKED,   /* pairs of field and value */
+    GC_APART,    /* objects that cause retries by sharing a page */
     GC_MESSAGES
 };
 enum { LEADER = 0 };
@@ -87,6 +98,7 @@ enum round_phase {
     ROUND_GATHERED,
     ROUND_SEARCHING,
     ROUND_SWEEPING,
+    ROUND_MOVING,
     ROUND_SWEPT
 };
 
@@ -115,6 +127,7 @@ struct boundary {
 /* Objects that all reach each other, and that nothing on this node keeps alive. */
 struct group {
     uint32_t dependants; /* the first, + 1 */
+    uint16_t distance;   /* once it is live */
     bool live;
 };
 
@@ -125,6 +138,7 @@ struct dependant {
 };
 
 struct outbox {
+    uint64_t root_messages; /* in this round */
     u64_array roots;
     u64_array words[GC_SHADE - GC_DROP + 1];
 };
@@ -149,12 +163,12 @@ struct collector {
         enum collection_level level;
         uint64_t tickets[COLLECTION_LEVELS];
         uint64_t horizon;
-        uint64_t next_horizon; /* being gathered */
-        uint32_t horizons_seen;
+        uint64_t next_horizon;
+        uint64_t root_messages_due; /* NEVER until the leader has said */
+        uint64_t root_messages;
         u64_array roots;
-        uint32_t report_slot; /* the first whose roots are not all sent */
-        uint64_t report_read;
-        uint64_t own_horizon;
+        bool trusts_distances;
+        bool has_guessed; /* so any verdict of this node may rest on an estimate */
         bool probed;
         bool hurried; /* a rank or a tool waits for it */
         uint64_t sent;
@@ -162,8 +176,19 @@ struct collector {
     } round;
 
     struct {
-        u64_array recent; /* for the next round */
-        u64_array spared; /* only by a root, so they stay */
+        uint64_t ticket; /* that this node's ranks are answering, or 0 */
+        uint32_t slot;   /* the first whose roots are not all read */
+        uint64_t read;
+        uint64_t horizon;
+        struct table reported; /* in the last round, and the last glance that saw each */
+        uint64_t seen_again;
+        uint64_t glances;
+    } roots;
+
+    struct {
+        u64_array recent;  /* for the next round */
+        u64_array spared;  /* only by a root, so they stay */
+        u64_array guessed; /* whose verdicts in this round may rest on a distance */
         u64_array uncounted;
         u64_array untraced;
         bool changed; /* since the last round began */
@@ -190,7 +215,9 @@ struct collector {
     struct {
         ARRAY(struct link_pair) remote; /* the remote stack: backlinks not asked about yet */
         ARRAY(struct query) queries;
-        u64_array found_live;
+        ARRAY(struct link_pair) found_live; /* with the distance for a field */
+        struct table distances;
+        uint16_t next_distance;
         uint32_t next_dependant; /* of a group found live, + 1 */
         ARRAY(struct group) groups;
         ARRAY(struct dependant) dependants;
@@ -213,6 +240,9 @@ struct collector {
         uint64_t rests_until_ns;
         uint64_t busy_at_begin_ns;
         uint64_t allocated_at_begin;
+        uint64_t allocated_between; /* the beginnings of the last two rounds */
+        uint64_t ended_seq;
+        uint64_t glanced_ns;
         uint64_t trigger_bytes;
         uint64_t headroom_bytes;
     } pace;
@@ -233,6 +263,8 @@ struct collector {
 
     struct leader *leader; /* on that node */
     struct stored *stored; /* for a stored heap */
+    struct mover *mover;
+    bool holds_latch; /* throughout a step of the mover */
 };
 
 /* See gc/stored/stored.h. The second also brings the object's backlinks up to date. */
@@ -262,6 +294,15 @@ static inline struct header *header_of(const struct collector *collector, uint64
     if (unlikely(collector->stored))
         stored_reach_header(collector->stored, object);
     return header_address(collector, object);
+}
+
+/* Of one of this node's objects, as of the newest commit. */
+static inline uint64_t field_value(const struct collector *collector, uint64_t field)
+{
+    const word_t *word = (const word_t *)(collector->objects + field);
+    if (unlikely(collector->stored))
+        stored_reach(collector->stored, word, WORD);
+    return __atomic_load_n(word, __ATOMIC_RELAXED);
 }
 
 static inline mark_t *mark_of(const struct collector *collector, uint64_t object)

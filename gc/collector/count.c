@@ -26,6 +26,9 @@ inline void count_apply_drop(struct collector *collector, uint64_t object, uint6
         return;
     struct header *header = header_of(collector, object);
     backlink_remove(&collector->backpacks, header, field);
+    /* Its verdict may have rested on that holder, which a guess took for live. */
+    if (collector->round.trusts_distances && (mark_state(*mark) != MARK_IDLE || is_marked_live(collector, *mark)))
+        *array_push(&collector->suspects.guessed) = object;
     if (make_old_suspect(collector, header) || needs_no_trace(collector, header, *mark))
         *array_push(&collector->suspects.uncounted) = object;
 }
@@ -56,7 +59,7 @@ void count_spare_root(struct collector *collector, uint64_t object)
         return;
     *array_push(&collector->suspects.spared) = object;
     /* The suspect that it stands for may be another node's, and cleared in its checkpoint. */
-    if (collector->stored && !collector->stored->replaying)
+    if (collector->stored)
         journal_add(collector->stored, LINK_SUSPECT, object, 0);
 }
 

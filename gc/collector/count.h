@@ -3,6 +3,7 @@
 #define GC_COLLECTOR_COUNT_H
 
 #include "gc/collector/collector.h"
+#include "gc/heap/copies.h"
 
 /* These take a budget of work and return what is left of it. */
 
@@ -16,13 +17,21 @@ static inline bool bury_is_due(const struct collector *collector)
     return collector->dead.doomed.count > 0 || collector->dead.large;
 }
 
+static inline bool is_the_programs(const struct heap *heap, uint64_t object)
+{
+    uint8_t kind = heap->blocks[object >> PARTITION_SHIFT].kind;
+    if (likely(kind != BLOCK_CAR))
+        return kind != BLOCK_NAMES;
+    struct place place = heap_locate(heap, object);
+    return !is_old_copy(heap, &place);
+}
+
 /* `stage` is the counter that gets the credit. */
 static inline void doom(struct collector *collector, uint64_t object, enum collector_counter stage)
 {
     remark(mark_of(collector, object), MARK_DOOMED, 0);
     *array_push(&collector->dead.doomed) = object;
-    *counter_of(collector, stage) +=
-        collector->heap.blocks[object >> PARTITION_SHIFT].kind != BLOCK_NAMES;
+    *counter_of(collector, stage) += is_the_programs(&collector->heap, object);
 }
 
 /* The holder of the field is garbage. */

@@ -1,6 +1,7 @@
 #include "gc/collector/global.h"
 
 #include "gc/collector/count.h"
+#include "gc/collector/distances.h"
 #include "gc/collector/trace.h"
 #include "gc/stored/journal.h"
 #include "gc/stored/marking.h"
@@ -46,6 +47,7 @@ void global_flush(struct collector *collector)
             u64_array *words = &collector->global.outboxes[peer].words[kind - GC_DROP];
             if (words->count > 0)
                 collector_tell(collector, peer, kind, words->items, words->count);
+            *counter_of(collector, COUNT_TRACE_SENT) += words->count > 0;
             words->count = 0;
         }
     }
@@ -61,6 +63,16 @@ static void shade_for_peer(struct stored *stored, uint64_t object)
     journal_add(stored, LINK_SHADE, object, 0);
 }
 
+static void note_answer(struct collector *collector, struct link_pair answer)
+{
+    bool is_guess = answer.field & DISTANCE_IS_GUESS;
+    answer.field %= DISTANCE_IS_GUESS;
+    collector->round.has_guessed |= is_guess;
+    if (!is_guess && living_mark(collector, answer.object))
+        distances_note_live(collector, answer.object, answer.field);
+    *array_push(&collector->global.found_live) = answer;
+}
+
 bool global_receive(struct collector *collector, uint32_t peer, enum collector_message kind,
                     const uint64_t *words, size_t count)
 {
@@ -74,20 +86,33 @@ bool global_receive(struct collector *collector, uint32_t peer, enum collector_m
         else if (kind == GC_QUERY)
             *array_push(&collector->global.queries) = (struct query){link, peer};
         else if (kind == GC_LIVE)
-            *array_push(&collector->global.found_live) = link.object;
+            note_answer(collector, link);
         else
             shade_for_peer(collector->stored, link.object);
     }
     collector->round.received += count / 2;
+    ++*counter_of(collector, COUNT_TRACE_RECEIVED);
     return count % 2 == 0;
 }
 
-static void tell_live(struct collector *collector, uint32_t node, uint64_t object)
+/* `distance` is the holder's. */
+static void tell_live(struct collector *collector, uint32_t node, uint64_t object,
+                      uint64_t distance)
 {
     if (node == collector->node->self)
-        *array_push(&collector->global.found_live) = object;
+        *array_push(&collector->global.found_live) = (struct link_pair){object, distance};
     else
-        global_post(collector, node, GC_LIVE, (struct link_pair){object, 0});
+        global_post(
+            collector, node, GC_LIVE,
+            (struct link_pair){object, distance + 1 +
+                                           (collector->round.has_guessed ? DISTANCE_IS_GUESS : 0)});
+}
+
+/* Of a live object, as far as the round knows. */
+static uint64_t distance_of(const struct collector *collector, uint64_t object)
+{
+    const mark_t *mark = living_mark(collector, object);
+    return mark && mark_state(*mark) == MARK_WAITING ? group_of(collector, *mark)->distance : 0;
 }
 
 int global_spread_step(struct collector *collector, int budget)
@@ -96,13 +121,17 @@ int global_spread_step(struct collector *collector, int budget)
     for (; budget > 0 && (*next || collector->global.found_live.count > 0); budget--) {
         if (*next) {
             const struct dependant *dependant = &collector->global.dependants.items[*next - 1];
-            tell_live(collector, dependant->node, dependant->object);
+            tell_live(collector, dependant->node, dependant->object,
+                      collector->global.next_distance);
             *next = dependant->next;
             continue;
         }
-        const mark_t *mark = living_mark(collector, array_pop(&collector->global.found_live));
+        struct link_pair found = array_pop(&collector->global.found_live);
+        const mark_t *mark = living_mark(collector, found.object);
         if (mark && mark_state(*mark) == MARK_WAITING && !group_of(collector, *mark)->live) {
             group_of(collector, *mark)->live = true;
+            group_of(collector, *mark)->distance = collector->global.next_distance =
+                (uint16_t)min_u64(found.field, UINT16_MAX);
             *next = group_of(collector, *mark)->dependants;
         }
     }
@@ -114,10 +143,12 @@ int global_settle_step(struct collector *collector, int budget)
     for (; budget > 0 && collector->global.settled < collector->global.condemned; budget--) {
         uint64_t object = collector->global.waiting.items[collector->global.settled++];
         mark_t *mark = living_mark(collector, object);
-        if (mark && group_of(collector, *mark)->live)
+        if (mark && group_of(collector, *mark)->live) {
             remark(mark, MARK_IDLE, live_value(collector));
-        else if (mark)
+        } else if (mark) {
             doom(collector, object, COUNT_FREED_BY_GLOBAL);
+            distances_forget(collector, object);
+        }
     }
     return budget;
 }
@@ -136,7 +167,8 @@ int global_answer_step(struct collector *collector, int budget)
             continue;
         }
         if (verdict == VERDICT_LIVE)
-            tell_live(collector, query.peer, query.link.object);
+            tell_live(collector, query.peer, query.link.object,
+                      distance_of(collector, place.object));
         else if (verdict == VERDICT_WAITING)
             global_depend(collector, place.object, query.peer, query.link.object);
         collector->global.queries.count--;
@@ -157,6 +189,7 @@ int global_ask_step(struct collector *collector, int budget)
 
 void global_end_round(struct collector *collector)
 {
+    distances_end_round(collector);
     array_reset(&collector->global.groups);
     array_reset(&collector->global.dependants);
     array_reset(&collector->global.waiting);

@@ -8,6 +8,7 @@ enum leader_phase { LEADER_IDLE, LEADER_SEARCHING, LEADER_SWEEPING, LEADER_IN_CE
 
 struct follower {
     uint64_t tickets[COLLECTION_LEVELS];
+    uint64_t root_messages; /* that it gets in this round */
     bool wants_census;
 };
 
@@ -23,6 +24,8 @@ struct leader {
     bool census_was_last; /* so that neither starves the other */
     enum collection_level level;
     enum search_part part;
+    uint32_t gatherings_due;
+    uint64_t horizon;
     uint32_t answers_due;
     struct idle_report wave;
     struct idle_report last_wave;
@@ -53,6 +56,8 @@ static void begin_round(struct collector *collector)
     }
     leader->phase = LEADER_SEARCHING;
     leader->part = PART_TRACING;
+    leader->gatherings_due = collector->node->nodes;
+    leader->horizon = NEVER;
     leader->answers_due = collector->node->nodes;
     leader->wanted = leader->census_was_last = false;
     leader->level = COLLECT_ROUTINE;
@@ -63,7 +68,8 @@ static void begin_round(struct collector *collector)
 static void start_next(struct collector *collector)
 {
     struct leader *leader = collector->leader;
-    if (leader->phase == LEADER_SEARCHING && leader->awaited && !leader->hurried) {
+    if ((leader->phase == LEADER_SEARCHING || leader->phase == LEADER_SWEEPING) &&
+        leader->awaited && !leader->hurried) {
         leader->hurried = true;
         for (uint32_t peer = 0; peer < collector->node->nodes; peer++)
             collector_tell(collector, peer, GC_HURRY, NULL, 0);
@@ -93,6 +99,21 @@ static void note_wish(struct leader *leader, uint32_t peer, const uint64_t *word
         leader->followers[peer].tickets[level] = words[1 + level];
         leader->wanted = leader->awaited = true;
         leader->level = level > leader->level ? level : leader->level;
+    }
+}
+
+static void note_gathered(struct collector *collector, const uint64_t *words)
+{
+    struct leader *leader = collector->leader;
+    leader->horizon = min_u64(leader->horizon, words[0]);
+    leader->gatherings_due--;
+    for (uint32_t peer = 0; peer < collector->node->nodes; peer++) {
+        uint64_t *count = &leader->followers[peer].root_messages;
+        *count += words[1 + peer];
+        if (leader->gatherings_due > 0)
+            continue;
+        collector_tell(collector, peer, GC_HORIZON, (const uint64_t[]){leader->horizon, *count}, 2);
+        *count = 0;
     }
 }
 
@@ -159,6 +180,9 @@ bool leader_receive(struct collector *collector, uint32_t peer, enum collector_m
         return false;
     if (kind == GC_WANT && count == 1 + COLLECTION_LEVELS) {
         note_wish(leader, peer, words);
+    } else if (kind == GC_GATHERED && count == 1 + collector->node->nodes &&
+               leader->gatherings_due > 0) {
+        note_gathered(collector, words);
     } else if (kind == GC_IDLE && count * WORD == sizeof(struct idle_report) &&
                leader->phase == LEADER_SEARCHING) {
         note_idle(collector, (const struct idle_report *)words);

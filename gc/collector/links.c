@@ -4,6 +4,7 @@
 #include "gc/stored/deltas.h"
 #include "gc/stored/journal.h"
 #include "gc/stored/marking.h"
+#include "gc/trains/wishes.h"
 
 enum { BUDGET = 128, OP_COST = 1, PREFETCH_OPS = 8 };
 
@@ -67,10 +68,11 @@ inline void links_apply_now(struct collector *collector, struct link_op op, uint
     struct header *header = header_of(collector, op.object);
     if (op.kind == LINK_ADD) {
         backlink_add(&collector->backpacks, header, op.detail);
-    } else {
-        backlink_remove(&collector->backpacks, header, op.detail);
-        touch(collector, op.object, seq, suspects);
+        return;
     }
+    if (likely(op.kind == LINK_CUT))
+        backlink_remove(&collector->backpacks, header, op.detail);
+    touch(collector, op.object, seq, suspects);
 }
 
 static inline int apply_link(struct collector *collector, const struct link_op *op)
@@ -91,13 +93,15 @@ inline int links_apply(struct collector *collector, const struct link_op *op)
         return OP_COST;
     if (op->kind == LINK_NEW)
         return add_objects(collector, op);
-    if (likely(op->kind <= LINK_CUT))
+    if (likely(op->kind <= LINK_CUT || op->kind == LINK_TOUCH))
         return op->detail < range ? apply_link(collector, op) : OP_COST;
     if (op->kind == LINK_CENSUS) {
         census_start_listing(collector, op);
         return BUDGET;
     }
-    if (collector->stored)
+    if (op->kind == LINK_USED)
+        wishes_note_use(collector, op->object, op->detail);
+    else if (collector->stored)
         journal_apply(collector->stored, op);
     return OP_COST;
 }

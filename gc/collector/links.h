@@ -14,7 +14,7 @@ static inline bool links_are_inside_commit(const struct collector *collector)
 
 /* As part of the commit after those that have been read. Returns its cost. */
 int links_apply(struct collector *collector, const struct link_op *op);
-/* A LINK_ADD or LINK_CUT of commit `seq`. A new suspect goes to that list. */
+/* A LINK_ADD, LINK_CUT or LINK_TOUCH of commit `seq`. A new suspect goes to that list. */
 void links_apply_now(struct collector *collector, struct link_op op, uint32_t seq,
                      u64_array *suspects);
 

@@ -1,5 +1,6 @@
 #include "gc/collector/pace.h"
 
+#include "gc/collector/roots.h"
 #include "gc/stored/stored.h"
 
 #include <string.h>
@@ -48,8 +49,8 @@ static bool is_in_a_hurry(const struct collector *collector)
 
 bool pace_rests(const struct collector *collector, uint64_t now_ns)
 {
-    return collector->round.phase == ROUND_SEARCHING && now_ns < collector->pace.rests_until_ns &&
-           !is_in_a_hurry(collector);
+    return (collector->round.phase == ROUND_SEARCHING || collector->round.phase == ROUND_MOVING) &&
+           now_ns < collector->pace.rests_until_ns && !is_in_a_hurry(collector);
 }
 
 void pace_worked(struct collector *collector, uint64_t started_ns, uint64_t elapsed_ns)
@@ -65,7 +66,9 @@ void pace_round_began(struct collector *collector)
     collector->suspects.changed = collector->pace.wanted = false;
     collector->pace.changed_ns = 0;
     collector->pace.busy_at_begin_ns = *counter_of(collector, COUNT_BUSY_NS);
-    collector->pace.allocated_at_begin = collector->heap.directory->allocated.bytes;
+    uint64_t allocated = collector->heap.directory->allocated.bytes;
+    collector->pace.allocated_between = allocated - collector->pace.allocated_at_begin;
+    collector->pace.allocated_at_begin = allocated;
 }
 
 /* What was allocated during the round has not been looked at, so it does not count as surviving. */
@@ -73,7 +76,8 @@ void pace_round_ended(struct collector *collector)
 {
     uint64_t allocated = collector->pace.allocated_at_begin;
     set_limits(collector, allocated - min_u64(allocated, collector->heap.directory->freed.bytes));
-    collector->pace.ended_ns = node_now_ns(collector->node);
+    collector->pace.ended_ns = collector->pace.glanced_ns = node_now_ns(collector->node);
+    collector->pace.ended_seq = collector->log.progress.seq;
     collector->pace.rest_ns =
         REST_FACTOR * (*counter_of(collector, COUNT_BUSY_NS) - collector->pace.busy_at_begin_ns);
 }
@@ -81,8 +85,31 @@ void pace_round_ended(struct collector *collector)
 static bool has_old_suspects(const struct collector *collector)
 {
     const struct stored *stored = collector->stored;
-    return collector->suspects.recent.count > 0 || collector->suspects.spared.count > 0 ||
+    return collector->suspects.recent.count > 0 ||
+           (collector->suspects.spared.count > 0 && collector->node->nodes == 1) ||
            (stored && (stored->cuts_wait || stored->marking.wanted || stored->marking.active));
+}
+
+static uint64_t next_look_ns(const struct collector *collector, uint64_t last_ns)
+{
+    uint64_t quiet_ns = last_ns - min_u64(last_ns, collector->pace.active_ns);
+    return last_ns +
+           min_u64(max_u64(quiet_ns / 2, OLD_SUSPECTS_WAIT_MIN_NS), OLD_SUSPECTS_WAIT_MAX_NS);
+}
+
+/* Returns when the next is due. */
+static uint64_t glance_if_due(struct collector *collector, uint64_t now_ns)
+{
+    if (collector->roots.reported.count == 0)
+        return NEVER;
+    if (now_ns >= next_look_ns(collector, collector->pace.glanced_ns)) {
+        collector->pace.glanced_ns = now_ns;
+        roots_start_glance(collector);
+    }
+    /* With no rank to ask, nothing else would bring the next step. */
+    return collector->pace.glanced_ns == now_ns
+               ? now_ns
+               : next_look_ns(collector, collector->pace.glanced_ns);
 }
 
 static uint64_t next_round_ns(struct collector *collector, uint64_t now_ns)
@@ -98,10 +125,7 @@ static uint64_t next_round_ns(struct collector *collector, uint64_t now_ns)
     }
     if (!has_old_suspects(collector))
         return NEVER;
-    uint64_t quiet_ns = ended_ns - min_u64(ended_ns, collector->pace.active_ns);
-    uint64_t wait_ns =
-        min_u64(max_u64(quiet_ns / 2, OLD_SUSPECTS_WAIT_MIN_NS), OLD_SUSPECTS_WAIT_MAX_NS);
-    return max_u64(ended_ns + wait_ns, rested_ns);
+    return max_u64(next_look_ns(collector, ended_ns), rested_ns);
 }
 
 uint64_t pace_step(struct collector *collector, uint64_t now_ns)
@@ -118,7 +142,7 @@ uint64_t pace_step(struct collector *collector, uint64_t now_ns)
     uint64_t due_ns = waits ? next_round_ns(collector, now_ns) : NEVER;
     if (due_ns > now_ns &&
         memcmp(words + 1, collector->pace.tickets, sizeof collector->pace.tickets) == 0)
-        return due_ns;
+        return min_u64(due_ns, waits ? glance_if_due(collector, now_ns) : NEVER);
     memcpy(collector->pace.tickets, words + 1, sizeof collector->pace.tickets);
     collector->pace.wanted = true;
     collector_tell(collector, LEADER, GC_WANT, words, COUNT_OF(words));

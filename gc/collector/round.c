@@ -3,94 +3,36 @@
 #include "gc/collector/count.h"
 #include "gc/collector/global.h"
 #include "gc/collector/pace.h"
+#include "gc/collector/roots.h"
 #include "gc/collector/sweep.h"
 #include "gc/collector/trace.h"
 #include "gc/stored/deltas.h"
 #include "gc/stored/journal.h"
 #include "gc/stored/marking.h"
 #include "gc/stored/partition.h"
+#include "gc/trains/trains.h"
 
 #include <string.h>
 
-enum { SEARCH_BUDGET = 384, ROOTS_A_STEP = 4096, BUDGET_FROM_DISK = 32 };
+enum { SEARCH_BUDGET = 384, BUDGET_FROM_DISK = 32 };
 
 static void begin(struct collector *collector, const uint64_t *words)
 {
-    struct node *node = collector->node;
     collector->round.phase = ROUND_GATHERING;
     collector->round.number = words[0];
     collector->round.epoch++;
     collector->round.level = (enum collection_level)words[1];
     collector->round.hurried = words[2 + COLLECTION_LEVELS];
     memcpy(collector->round.tickets, words + 2, sizeof collector->round.tickets);
-    collector->round.report_slot = 0;
-    collector->round.report_read = 0;
     collector->round.sent = collector->round.received = 0;
+    collector->round.root_messages_due = NEVER;
     collector->round.probed = true;
-    /* No later snapshot can be older. */
-    collector->round.own_horizon = node_seq(node);
+    collector->round.has_guessed = false;
+    /* With no commits to bring new suspects, putting a trace off saves nothing. */
+    collector->round.trusts_distances = collector->node->nodes > 1 && collector->round.level == COLLECT_ROUTINE &&
+                                        collector->log.progress.seq != collector->pace.ended_seq;
     pace_round_began(collector);
-    for (uint32_t i = 0; i < node->store.geometry.slots; i++) {
-        if (atomic_load(&node->control->slots[i].state) != SLOT_JOINED)
-            continue;
-        atomic_store(&node->control->slots[i].roots.asked, collector->round.number);
-        node->io.ask_for_roots(node->io.context, i);
-    }
-}
-
-/* A loop over an array may hold only the address just past its end, so that counts too. */
-static void route_root(struct collector *collector, uint64_t offset)
-{
-    const struct store *store = &collector->node->store;
-    if (offset <= PARTITION_BYTES || offset >= store->geometry.range)
-        return;
-    struct place place = heap_locate(&collector->heap, offset);
-    if (!place_holds(&place, offset))
-        place = heap_locate(&collector->heap, --offset);
-    uint32_t home = home_of(store, place.object);
-    if (place.taken && place_holds(&place, offset) && home != NO_HOME)
-        *array_push(&collector->global.outboxes[home].roots) = place.object;
-}
-
-static void send_roots(struct collector *collector, uint32_t slot, uint64_t count)
-{
-    const struct store *store = &collector->node->store;
-    uint64_t offsets[ROOTS_A_STEP];
-    file_read(store, offsets, file_mailbox(store, slot) + collector->round.report_read * WORD,
-              count * WORD);
-    collector->round.report_read += count;
-    for (uint64_t i = 0; i < count; i++)
-        route_root(collector, offsets[i]);
-    for (uint32_t peer = 0; peer < collector->node->nodes; peer++) {
-        u64_array *roots = &collector->global.outboxes[peer].roots;
-        if (roots->count > 0)
-            collector_tell(collector, peer, GC_ROOTS, roots->items, roots->count);
-        roots->count = 0;
-    }
-}
-
-/* What follows a report is sent after it, so its receiver has read every commit before it. */
-static bool gather(struct collector *collector)
-{
-    struct node *node = collector->node;
-    for (uint32_t *slot = &collector->round.report_slot; *slot < node->store.geometry.slots;
-         ++*slot) {
-        struct root_report *report = &node->control->slots[*slot].roots;
-        if (atomic_load(&report->asked) != collector->round.number)
-            continue;
-        if (atomic_load(&report->answered) != collector->round.number)
-            return false;
-        uint64_t left = report->count - collector->round.report_read;
-        send_roots(collector, *slot, min_u64(left, ROOTS_A_STEP));
-        if (left > ROOTS_A_STEP)
-            return true;
-        collector->round.report_read = 0;
-        collector->round.own_horizon = min_u64(collector->round.own_horizon, report->snapshot);
-    }
-    for (uint32_t peer = 0; peer < node->nodes; peer++)
-        collector_tell(collector, peer, GC_HORIZON, &collector->round.own_horizon, 1);
-    collector->round.phase = ROUND_GATHERED;
-    return false;
+    roots_start_round(collector);
 }
 
 static void take_suspects(u64_array *to, u64_array *from)
@@ -108,7 +50,7 @@ static void take_suspects(u64_array *to, u64_array *from)
 static void start_search(struct collector *collector)
 {
     collector->round.horizon = collector->round.next_horizon;
-    collector->round.horizons_seen = 0;
+    collector->round.root_messages = 0;
     take_suspects(&collector->suspects.uncounted, &collector->suspects.spared);
     take_suspects(&collector->suspects.uncounted, &collector->suspects.recent);
     if (collector->stored)
@@ -119,7 +61,10 @@ static void start_search(struct collector *collector)
 static int mark_roots(struct collector *collector, int budget)
 {
     for (; budget > 0 && collector->round.roots.count > 0; budget--) {
-        uint64_t object = array_pop(&collector->round.roots);
+        uint64_t root = array_pop(&collector->round.roots);
+        uint64_t object = root & ~(uint64_t)ROOT_IS_PIN;
+        if (root != object && collector->heap.blocks[object >> PARTITION_SHIFT].kind == BLOCK_CAR)
+            table_insert(&collector->mover->pinned, object);
         mark_t *mark = living_mark(collector, object);
         if (mark && collector->stored)
             *array_push(&collector->stored->marking.roots) = object;
@@ -134,12 +79,13 @@ static const struct {
     int (*step)(struct collector *collector, int budget);
     enum collector_counter time;
 } stages[] = {
-    {mark_roots, COUNT_COUNT_NS},         {bury_step, COUNT_COUNT_NS},
-    {trace_step, COUNT_TRACE_NS},         {global_spread_step, COUNT_TRACE_NS},
-    {global_settle_step, COUNT_TRACE_NS}, {marking_reap_step, COUNT_TRACE_NS},
-    {count_step, COUNT_COUNT_NS},         {partition_step, COUNT_TRACE_NS},
-    {global_answer_step, COUNT_TRACE_NS}, {trace_suspects_step, COUNT_TRACE_NS},
-    {global_ask_step, COUNT_TRACE_NS},    {marking_scan_step, COUNT_TRACE_NS},
+    {mark_roots, COUNT_COUNT_NS},          {bury_step, COUNT_COUNT_NS},
+    {trace_step, COUNT_TRACE_NS},          {global_spread_step, COUNT_TRACE_NS},
+    {global_settle_step, COUNT_TRACE_NS},  {marking_reap_step, COUNT_TRACE_NS},
+    {trains_step, COUNT_TRACE_NS},         {count_step, COUNT_COUNT_NS},
+    {partition_step, COUNT_TRACE_NS},      {global_answer_step, COUNT_TRACE_NS},
+    {trace_suspects_step, COUNT_TRACE_NS}, {global_ask_step, COUNT_TRACE_NS},
+    {marking_scan_step, COUNT_TRACE_NS},
 };
 
 /* Returns whether it ran out of budget, rather than out of work. The step's time is split by the
@@ -187,11 +133,19 @@ static void report_idle(struct collector *collector)
 static bool sweep(struct collector *collector)
 {
     enum sweep_progress progress = sweep_step(collector);
-    if (progress == SWEEP_DONE) {
+    if (progress == SWEEP_DONE)
+        collector->round.phase = ROUND_MOVING;
+    return progress != SWEEP_NEEDS_TOKEN;
+}
+
+static bool move(struct collector *collector)
+{
+    enum mover_progress progress = mover_step(collector);
+    if (progress == MOVER_DONE) {
         collector->round.phase = ROUND_SWEPT;
         collector_tell(collector, LEADER, GC_SWEPT, NULL, 0);
     }
-    return progress == SWEEP_MORE;
+    return progress == MOVER_MORE;
 }
 
 bool round_step(struct collector *collector)
@@ -199,12 +153,14 @@ bool round_step(struct collector *collector)
     /* A crash has left these dead and not freed. */
     if (collector->round.phase == ROUND_IDLE && collector->dead.blocks.count > 0)
         return sweep_leftovers(collector);
-    if (collector->round.phase == ROUND_GATHERING)
-        return gather(collector);
+    if (collector->round.phase <= ROUND_GATHERING)
+        return roots_step(collector);
+    if (collector->round.phase == ROUND_MOVING)
+        return move(collector);
     if (collector->round.phase == ROUND_SWEEPING)
         return sweep(collector);
     if (collector->round.phase == ROUND_GATHERED &&
-        collector->round.horizons_seen == collector->node->nodes)
+        collector->round.root_messages == collector->round.root_messages_due)
         start_search(collector);
     if (collector->round.phase != ROUND_SEARCHING)
         return false;
@@ -237,16 +193,6 @@ static void end(struct collector *collector)
     bell_ring_fenced(&collector->node->control->sync_bell);
 }
 
-static bool receive_roots(struct collector *collector, const uint64_t *words, size_t count)
-{
-    for (size_t i = 0; i < count; i++) {
-        if (words[i] >= collector->node->store.geometry.range)
-            return false;
-        *array_push(&collector->round.roots) = words[i];
-    }
-    return true;
-}
-
 static bool receive_marking(struct collector *collector, enum collector_message kind)
 {
     struct stored *stored = collector->stored;
@@ -275,12 +221,12 @@ bool round_receive(struct collector *collector, enum collector_message kind, con
         collector->round.hurried = true;
         return true;
     case GC_ROOTS:
-        return phase != ROUND_SEARCHING && receive_roots(collector, words, count);
+        return phase != ROUND_SEARCHING && roots_receive(collector, words, count);
     case GC_HORIZON:
-        if (count != 1)
+        if (count != 2 || phase != ROUND_GATHERED)
             return false;
-        if (collector->round.horizons_seen++ == 0 || words[0] < collector->round.next_horizon)
-            collector->round.next_horizon = words[0];
+        collector->round.next_horizon = words[0];
+        collector->round.root_messages_due = words[1];
         return true;
     case GC_CONDEMN:
         collector->global.condemned = collector->global.reported;

@@ -5,22 +5,25 @@
 #include "gc/collector/leader.h"
 #include "gc/collector/links.h"
 #include "gc/collector/pace.h"
+#include "gc/collector/roots.h"
 #include "gc/collector/round.h"
 #include "gc/collector/sweep.h"
 #include "gc/heap/blocks.h"
 #include "gc/stored/stored.h"
+#include "gc/trains/peeks.h"
+#include "gc/trains/wishes.h"
 
 #define STEP_NS (100 * MICROSECOND)
 enum { SLICES_MAX = 64 };
 
 /* In the order of enum collector_counter. */
 const char *const collector_counter_names[] = {
-    "gc.freed_count",    "gc.freed_local",      "gc.freed_global",
-    "gc.rounds",         "gc.visits",           "gc.backpack_bytes",
-    "gc.link_probes",    "gc.busy_ns",          "gc.count_ns",
-    "gc.trace_ns",       "gc.step_ns_max",      "gc.freed_partition",
-    "gc.freed_marking",  "gc.partition_traces", "gc.markings",
-    "gc.deferred_links", "gc.merges",           NULL,
+    "gc.freed_count",   "gc.freed_local",      "gc.freed_global",   "gc.rounds",
+    "gc.visits",        "gc.backpack_bytes",   "gc.link_probes",    "gc.busy_ns",
+    "gc.count_ns",      "gc.trace_ns",         "gc.step_ns_max",    "gc.freed_partition",
+    "gc.freed_marking", "gc.partition_traces", "gc.markings",       "gc.deferred_links",
+    "gc.merges",        "gc.trace_sent",       "gc.trace_received", "gc.clean_stops",
+    "gc.freed_train",   "gc.migrated",         "gc.separated",      NULL,
 };
 _Static_assert(COUNT_OF(collector_counter_names) == COLLECTOR_COUNTERS_END - NODE_COUNTERS + 1,
                "one each");
@@ -32,13 +35,14 @@ const char *const heap_gauge_names[] = {
 uint64_t heap_gauge(const struct store *store, size_t index)
 {
     const struct heap_directory *directory = store->service_directory;
+    const struct heap_local *local = store->service_area;
     const uint64_t values[] = {
         directory->allocated.objects - directory->freed.objects,
         directory->charged_bytes >> store->geometry.page_shift,
         directory->allocated.bytes - directory->freed.bytes,
         directory->allocated.names - directory->freed.names,
-        directory->freed.objects - ((const struct heap_local *)store->service_area)->freed_before,
-        0, /* this collector moves nothing */
+        directory->freed.objects - local->freed_before,
+        directory->moved - local->moved_before,
     };
     return values[index];
 }
@@ -72,7 +76,7 @@ void *collector_open(struct node *node)
     collector->global.outboxes = allocate_zeroed(node->nodes * sizeof(struct outbox));
     collector->leader = node->self == LEADER ? leader_new(node->nodes) : NULL;
     collector->dead.slots = sparse_reserve(dead_slots_bytes(collector), "the collector");
-    if (!collector->dead.slots ||
+    if (!collector->dead.slots || !mover_open(collector) ||
         !(node->store.geometry.stored ? stored_open : open_in_memory)(collector)) {
         collector_close(collector);
         return NULL;
@@ -90,25 +94,16 @@ void collector_close(void *service)
             free(outbox->words[i].items);
     }
     void *const owned[] = {
-        collector->round.roots.items,
-        collector->suspects.recent.items,
-        collector->suspects.spared.items,
-        collector->suspects.uncounted.items,
-        collector->suspects.untraced.items,
-        collector->dead.doomed.items,
-        collector->dead.blocks.items,
-        collector->dead.empty.items,
-        collector->trace.path.items,
-        collector->trace.open.items,
-        collector->trace.boundaries.items,
-        collector->global.remote.items,
-        collector->global.queries.items,
-        collector->global.found_live.items,
-        collector->global.groups.items,
-        collector->global.dependants.items,
-        collector->global.waiting.items,
-        collector->global.outboxes,
-        collector->leader,
+        collector->round.roots.items,        collector->suspects.recent.items,
+        collector->suspects.spared.items,    collector->suspects.guessed.items,
+        collector->suspects.uncounted.items, collector->suspects.untraced.items,
+        collector->dead.doomed.items,        collector->dead.blocks.items,
+        collector->dead.empty.items,         collector->trace.path.items,
+        collector->trace.open.items,         collector->trace.boundaries.items,
+        collector->global.remote.items,      collector->global.queries.items,
+        collector->global.found_live.items,  collector->global.groups.items,
+        collector->global.dependants.items,  collector->global.waiting.items,
+        collector->global.outboxes,          collector->leader,
     };
     for (size_t i = 0; i < COUNT_OF(owned); i++)
         free(owned[i]);
@@ -116,6 +111,9 @@ void collector_close(void *service)
     if (!collector->stored)
         sparse_release(collector->marks, marks_bytes(collector));
     sparse_release(collector->dead.slots, dead_slots_bytes(collector));
+    table_free(&collector->roots.reported);
+    table_free(&collector->global.distances);
+    mover_close(collector);
     stored_close(collector->stored);
     free(collector);
 }
@@ -125,6 +123,7 @@ bool collector_message(void *service, uint32_t peer, uint32_t kind, const uint64
 {
     switch (kind) {
     case GC_WANT:
+    case GC_GATHERED:
     case GC_IDLE:
     case GC_SWEPT:
     case GC_CENSUS_WANT:
@@ -139,6 +138,11 @@ bool collector_message(void *service, uint32_t peer, uint32_t kind, const uint64
     case GC_CENSUS_RECORDS:
     case GC_CENSUS_SENT:
         return census_receive(service, kind, words, count);
+    case GC_PEEK:
+    case GC_PEEKED:
+        return peeks_receive(service, peer, kind, words, count);
+    case GC_APART:
+        return wishes_receive_apart(service, words, count);
     default:
         return kind < GC_MESSAGES && round_receive(service, kind, words, count);
     }
@@ -162,6 +166,7 @@ uint64_t collector_step(void *service, uint64_t now_ns)
         elapsed_ns = node_now_ns(collector->node) - started_ns;
     }
     global_flush(collector);
+    wishes_read_conflicts(collector, now_ns);
     if (!rests)
         pace_worked(collector, now_ns, elapsed_ns);
     uint64_t due_ns =
@@ -171,7 +176,7 @@ uint64_t collector_step(void *service, uint64_t now_ns)
         max_u64(*counter_of(collector, COUNT_STEP_NS_MAX), elapsed_ns);
     *counter_of(collector, COUNT_BACKPACK_BYTES) = collector->backpacks.bytes;
     *counter_of(collector, COUNT_LINK_PROBES) = collector->backpacks.probes;
-    return more ? now_ns : due_ns;
+    return more ? now_ns : min_u64(due_ns, rests ? NEVER : mover_due_ns(collector, now_ns));
 }
 
 struct log_mark collector_progress(const void *service)
@@ -182,13 +187,7 @@ struct log_mark collector_progress(const void *service)
 /* Its last commits are in the log, and its roots went with it. */
 void collector_slot_silenced(void *service, uint32_t slot)
 {
-    struct collector *collector = service;
-    struct root_report *report = &collector->node->control->slots[slot].roots;
-    atomic_store(&report->asked, 0);
-    atomic_store(&report->answered, 0);
-    if (collector->round.report_slot == slot)
-        collector->round.report_read = 0;
-    collector->suspects.changed |= collector->suspects.spared.count > 0;
+    roots_slot_silenced(service, slot);
 }
 
 void collector_slot_left(void *service, uint32_t slot)

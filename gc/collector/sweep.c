@@ -2,7 +2,9 @@
 
 #include "dsm/store/latch.h"
 #include "gc/heap/blocks.h"
+#include "gc/heap/copies.h"
 #include "gc/stored/journal.h"
+#include "gc/trains/trains.h"
 
 #include <string.h>
 
@@ -25,13 +27,16 @@ static void release(const struct collector *collector, struct commit *commit, ui
 {
     bool small = kind_is_small(collector->heap.blocks[first].kind);
     memset(&collector->heap.uses[first], 0, (small ? count : 1) * sizeof(struct block_use));
+    for (uint64_t block = first; small && block < first + count; block++)
+        if (collector->heap.blocks[block].kind == BLOCK_CAR)
+            trains_remove_car(collector->mover, block);
     blocks_release(&collector->heap, commit, first, count);
     /* A stored heap's are zero, and so take no room once they are evicted. */
     if (small && !collector->stored)
         clear_marks(collector, first, count);
 }
 
-static void free_slots(const struct collector *collector, struct commit *commit, uint64_t index,
+static void free_slots(struct collector *collector, struct commit *commit, uint64_t index,
                        const struct slot_bits *dead, struct heap_tally *freed)
 {
     const struct heap *heap = &collector->heap;
@@ -46,6 +51,18 @@ static void free_slots(const struct collector *collector, struct commit *commit,
     commit_set(commit, &heap->taken[index], &left, words * WORD);
     COMMIT_SET(commit, block->objects, (uint16_t)(block->objects - count));
     tally_add(heap, freed, block, (uint64_t)count);
+    uint64_t old_copies = copies_remove(heap, commit, index, dead);
+    freed->objects -= old_copies;
+    if (block->kind == BLOCK_CAR)
+        collector->mover->freed_bytes +=
+            ((uint64_t)count - old_copies) * size_classes[block->size_class].slot_bytes;
+    /* It was emptied in order to be given back. */
+    struct block_use *use = &heap->uses[index];
+    if (old_copies > 0 && block->objects == 0 && !use->owner && !use->listed &&
+        collector->round.phase == ROUND_SWEEPING) {
+        use->owner = DAEMON_SLOT + 1;
+        *array_push(&collector->dead.empty) = index;
+    }
     blocks_offer(heap, index, false);
 }
 
@@ -102,10 +119,12 @@ static void comb_lists(struct collector *collector)
 {
     const struct heap *heap = &collector->heap;
     enum collection_level level = collector->round.level;
-    uint64_t keep =
-        level == COLLECT_ROUTINE ? 2 * collector->pace.headroom_bytes / PARTITION_BYTES : 0;
+    bool has_compacted = collector->dead.empty.count > 0;
+    uint64_t keep = level == COLLECT_ROUTINE && !has_compacted
+                        ? 2 * collector->pace.headroom_bytes / PARTITION_BYTES
+                        : 0;
     node_latch(collector->node);
-    for (uint64_t i = 1; level == COLLECT_DESPERATE && i < heap->directory->blocks_end; i++)
+    for (uint64_t i = 1; level >= COLLECT_DESPERATE && i < heap->directory->blocks_end; i++)
         if (kind_is_small(heap->blocks[i].kind) && is_home(heap->store, i << PARTITION_SHIFT))
             blocks_offer(heap, i, true);
     for (size_t kind = 0; kind < SMALL_KINDS; kind++)

@@ -1,8 +1,10 @@
 #include "gc/collector/trace.h"
 
 #include "gc/collector/count.h"
+#include "gc/collector/distances.h"
 #include "gc/collector/global.h"
 #include "gc/stored/marking.h"
+#include "gc/trains/trains.h"
 
 inline enum verdict trace_verdict(struct collector *collector, uint64_t object)
 {
@@ -59,9 +61,19 @@ static inline void found_live(struct collector *collector)
     collector->trace.path.count = collector->trace.boundaries.count = 0;
 }
 
+/* Whether the trace need not or must not follow this backlink. Unbinding a name clears its entry's
+ * fields, so one that refers to anything is live, on whichever node it is. */
+static inline bool is_clean(struct collector *collector, uint64_t object, uint64_t field)
+{
+    return collector->heap.blocks[field >> PARTITION_SHIFT].kind == BLOCK_NAMES ||
+           (unlikely(!is_home(collector->heap.store, field)) &&
+            distances_is_clean(collector, object)) ||
+           (unlikely(collector->stored) && marking_stops_trace(collector->stored, field));
+}
+
 static inline void follow(struct collector *collector, uint64_t object, uint64_t field)
 {
-    if (unlikely(collector->stored) && marking_stops_trace(collector->stored, field)) {
+    if (is_clean(collector, object, field)) {
         found_live(collector);
         return;
     }
@@ -159,6 +171,10 @@ int trace_suspects_step(struct collector *collector, int budget)
         if (!mark || !(header->link_high & HEADER_SUSPECT) ||
             count_postpone(collector, object, *mark))
             continue;
+        if (trains_take_over(collector, object)) {
+            *array_push(untraced) = object;
+            break;
+        }
         header->link_high &= ~HEADER_SUSPECT;
         if (trace_verdict(collector, object) == VERDICT_UNKNOWN) {
             trace_start(collector, object);

@@ -9,6 +9,7 @@ enum block_kind {
     BLOCK_UNUSED,
     BLOCK_PLAIN, /* slots with no references */
     BLOCK_TYPED,
+    BLOCK_CAR,    /* movable objects */
     BLOCK_NAMES,  /* the name service's own objects */
     BLOCK_LARGE,  /* one object, from the partition's start */
     BLOCK_SPREAD, /* one object, whose header ends this partition so that its bytes start the next
@@ -22,8 +23,9 @@ struct block {
     uint8_t size_class;
     uint16_t objects;
     union {
-        uint32_t type;     /* of a large object */
-        uint32_t distance; /* from a tail to its first block */
+        uint32_t type;       /* of a large object */
+        uint32_t distance;   /* from a tail to its first block */
+        uint32_t old_copies; /* of a car: which map has them, or 0; see copies.h */
     };
     uint64_t bytes; /* of a large object, without its header */
 };
@@ -42,8 +44,9 @@ struct heap_tally {
     uint64_t names;
 };
 
-enum { TYPES_MAX = 1 << 16, TYPE_SPACE_BYTES = 16 << 20 };
+enum { TYPES_MAX = 1 << 16, TYPE_SPACE_BYTES = 16 << 20, OLD_COPY_MAPS = 1 << 16 };
 
+/* A stored heap keeps it by offset, so its layout is part of the format. */
 struct heap_directory {
     struct heap_tally allocated; /* ever */
     struct heap_tally freed;
@@ -55,10 +58,16 @@ struct heap_directory {
         uint64_t object;  /* 0 if there was no room */
         uint64_t bytes;
     } offer;
+    uint64_t moved;      /* ever; a move counts in `allocated` only with its bytes */
+    uint64_t moved_seq;  /* the last commit that moved any */
+    uint64_t old_copies; /* not freed yet */
+    uint32_t old_copy_maps_held;
+    uint32_t unused_old_copy_map;
     uint32_t type_count;
     uint32_t type_bytes;
     uint32_t type_at[TYPES_MAX];
     _Alignas(WORD) uint8_t type_space[TYPE_SPACE_BYTES];
+    struct slot_bits old_copy_maps[OLD_COPY_MAPS];
 };
 _Static_assert(sizeof(struct heap_directory) <= SERVICE_FIXED_BYTES, "room");
 
@@ -73,6 +82,7 @@ enum collection_level {
     COLLECT_ROUTINE,
     COLLECT_THOROUGH,  /* also gives back every empty block */
     COLLECT_DESPERATE, /* also offers blocks with a single free slot */
+    COLLECT_COMPACT,   /* also empties the sparse cars */
     COLLECTION_LEVELS
 };
 
@@ -87,6 +97,7 @@ struct heap_local {
     _Atomic uint64_t done_horizon;
     _Atomic uint64_t throttle_bytes; /* ranks that allocate past this much wait for a round */
     uint64_t freed_before;           /* objects, by earlier jobs on a stored heap */
+    uint64_t moved_before;
     /* One tool at a time takes a census: its slot + 1 in the top half, and a census_state. */
     _Atomic uint64_t census;
     _Atomic uint64_t census_asked; /* the commit of its last request */

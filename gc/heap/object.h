@@ -45,6 +45,8 @@ enum link_kind {
     LINK_ADD, /* `detail` is the field */
     LINK_CUT,
     LINK_CENSUS, /* list `object`, or all for ANCHOR_OBJECT, to the node in `detail` */
+    LINK_TOUCH,  /* a movable object was pinned, or a field now points elsewhere inside it */
+    LINK_USED,   /* a sample: node `detail` wrote to a movable object */
     /* The rest are a stored heap's journal; see gc/stored/journal.h. */
     LINK_DROP = 16, /* the holder of the field in `detail` is garbage */
     LINK_DEAD, /* `object` is a block's offset plus a word's index; `detail` has that word's slots

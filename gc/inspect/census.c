@@ -117,8 +117,8 @@ static int write_request(struct commit *commit, void *context)
     struct census *census = context;
     const struct heap_directory *directory = heap.directory;
     tell_nodes(commit, census->object);
-    census->objects = directory->allocated.objects + directory->allocated.names -
-                      directory->freed.objects - directory->freed.names;
+    census->objects = directory->allocated.objects + directory->allocated.names +
+                      directory->old_copies - directory->freed.objects - directory->freed.names;
     return DSM_OK;
 }
 

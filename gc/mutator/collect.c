@@ -5,12 +5,14 @@
 #include "dsm/rank/token.h"
 #include "dsm/rank/transaction.h"
 #include "gc/mutator/mutator.h"
+#include "gc/mutator/pools.h"
 
 /* How long a collection waits for older transactions, which may be waiting for this rank. */
 #define HORIZON_WAIT_NS (3 * SECOND)
 #define THROTTLE_WAIT_NS (2 * SECOND)
 #define SLOW_ROUND_NS (30 * SECOND)
 #define PAUSE_MAX_NS (50 * MILLISECOND)
+enum { COMPACT_PASSES_MAX = 6 };
 
 struct request {
     enum collection_level level;
@@ -97,15 +99,14 @@ int collect_throttle(void)
 }
 
 /* It publishes first, since a program that has just cleared a field expects that to count. */
-static int collect_all(void)
+static int collect_all(enum collection_level level)
 {
     int stored = publish(&(struct sync_point){.age = 1});
     if (!publish_completed(stored))
         return stored;
     int result =
         atomic_load(&rank.control->token_here) ? DSM_OK : rank_poll_cluster(POLL_LATEST, WAIT_LEND);
-    struct request request = {COLLECT_THOROUGH, WAIT_RELEASE, atomic_load(&rank.control->head_seq),
-                              NEVER, 0};
+    struct request request = {level, WAIT_RELEASE, atomic_load(&rank.control->head_seq), NEVER, 0};
     return later_failure(stored, result == DSM_OK ? (int)collect((uintptr_t)&request) : result);
 }
 
@@ -117,6 +118,34 @@ __attribute__((used)) intptr_t gc_collect_call(uintptr_t unused)
     if (result != DSM_OK)
         return result;
     result = tx_require_none("dsm_gc_collect");
-    return rank_leave(result == DSM_OK ? collect_all() : result);
+    return rank_leave(result == DSM_OK ? collect_all(COLLECT_THOROUGH) : result);
 }
 PROCESS_PARKED_ENTRY(dsm_gc_collect, gc_collect_call);
+
+/* Each round frees the old copies of the one before, and moves what that had to leave. */
+static int compact(void)
+{
+    int result = DSM_OK;
+    pools_give_back();
+    for (int passes = 0; passes < COMPACT_PASSES_MAX; passes++) {
+        uint64_t moved = heap.directory->moved;
+        result = later_failure(result, collect_all(COLLECT_COMPACT));
+        if (!publish_completed(result) || heap.directory->moved == moved)
+            return result;
+        result = later_failure(result, tx_wait_for_turn());
+    }
+    return later_failure(result, collect_all(COLLECT_THOROUGH));
+}
+
+intptr_t gc_compact_call(uintptr_t unused);
+__attribute__((used)) intptr_t gc_compact_call(uintptr_t unused)
+{
+    (void)unused;
+    int result = rank_enter("dsm_gc_compact");
+    if (result != DSM_OK)
+        return result;
+    result = tx_require_none("dsm_gc_compact");
+    return rank_leave(result == DSM_OK ? compact() : result);
+}
+
+PROCESS_PARKED_ENTRY(dsm_gc_compact, gc_compact_call);

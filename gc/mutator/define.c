@@ -118,7 +118,9 @@ static struct dsm_type *handle_for(struct type_record *record)
     }
     struct dsm_type *type = allocate(sizeof *type);
     *type = (struct dsm_type){.size = record->size,
-                              .kind = record->field_count ? BLOCK_TYPED : BLOCK_PLAIN,
+                              .kind = record->flags & DSM_MOVABLE ? BLOCK_CAR
+                                      : record->field_count       ? BLOCK_TYPED
+                                                                  : BLOCK_PLAIN,
                               .record = record,
                               .next = defined};
     return defined = type;

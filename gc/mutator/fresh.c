@@ -47,7 +47,7 @@ static inline void link_reference(void *context, uint64_t at)
     uint64_t address = word_of(scan, HEADER_BYTES + at);
     if (address == 0)
         return;
-    uint64_t target = references_resolve(address);
+    uint64_t target = references_resolve_stored(address);
     if (likely(target))
         references_add(LINK_ADD, target, scan->object + HEADER_BYTES + at);
     else

@@ -74,6 +74,8 @@ const char *mutator_describe_stray(uint64_t address)
 {
     uint64_t offset = offset_of_address((const void *)address);
     Dl_info module;
+    if (in_heap(offset) && references_is_old_copy(references_resolve(address)))
+        return MOVED_OBJECT;
     if (in_heap(offset))
         return heap_locate(&heap, offset).taken ? "an address just outside an object"
                                                 : "an address that was freed or never allocated";

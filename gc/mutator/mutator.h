@@ -18,6 +18,10 @@ void mutator_roots(void (*keep)(uint64_t offset));
 
 /* The object that a program's address points into, or 0. It may be this transaction's own. */
 uint64_t mutator_object_at(const void *address);
+#define MOVED_OBJECT                                                                               \
+    "the old copy of a movable object, whose address holds only inside the transaction that "      \
+    "obtained it"
+
 /* Such as "a stack address", for an address that points into none. */
 const char *mutator_describe_stray(uint64_t address);
 

@@ -3,6 +3,7 @@
 #include "dsm/rank/changes.h"
 #include "dsm/rank/transaction.h"
 #include "gc/mutator/mutator.h"
+#include "gc/mutator/references.h"
 
 struct pin_change {
     uint64_t object;
@@ -76,6 +77,26 @@ static int refuse(const char *call, const void *address)
                 address, address ? mutator_describe_stray((uintptr_t)address) : "NULL");
 }
 
+/* Reading its header makes a move conflict, and the note keeps it in place until the next roots. */
+static int pin_movable(void *context)
+{
+    const uint64_t *object = context;
+    uint64_t shape;
+    if (tx.flags & DSM_READONLY)
+        return fail(DSM_ESTATE, "dsm_pin: pinning a movable object is a write, and the transaction "
+                                "is read-only. Begin it without DSM_READONLY.");
+    declared_load(&shape, *object, sizeof shape);
+    pins_add(*object);
+    references_add(LINK_TOUCH, *object, 0);
+    changes.must_commit = true;
+    if (!references_is_old_copy(*object))
+        return DSM_OK;
+    /* If the move came after its snapshot, the transaction will retry instead. */
+    changes.verdict = fail(DSM_EBADREF, "dsm_pin: %p is in " MOVED_OBJECT ". Pin it in that one.",
+                           address_at(*object + HEADER_BYTES));
+    return DSM_OK;
+}
+
 int dsm_pin(const void *object)
 {
     int result = rank_enter("dsm_pin");
@@ -84,8 +105,13 @@ int dsm_pin(const void *object)
     uint64_t found = mutator_object_at(object);
     if (!found)
         return rank_leave(refuse("dsm_pin", object));
-    pins_add(found);
-    return rank_leave(DSM_OK);
+    if (heap.blocks[found >> PARTITION_SHIFT].kind == BLOCK_CAR && !table_find(&counts, found))
+        result = tx_run(DSM_NOSYNC, pin_movable, &found);
+    else
+        pins_add(found);
+    /* The address is the object's only root until then. */
+    rank_leave_with((void *)object);
+    return result;
 }
 
 int dsm_unpin(const void *object)

@@ -82,7 +82,7 @@ static int try_to_claim(struct claim *claim)
 }
 
 /* Blocks of other sizes may be all that stands between the heap and more room. */
-static void give_back_idle_pools(void)
+void pools_give_back(void)
 {
     rank_latch();
     for (size_t kind = 0; kind < SMALL_KINDS; kind++) {
@@ -115,7 +115,7 @@ static int claim_or_collect(struct claim *claim)
     int result = try_to_claim(claim);
     for (bool helped = true; result == DSM_ENOMEM && helped;) {
         uint64_t freed = heap.directory->freed.bytes;
-        give_back_idle_pools();
+        pools_give_back();
         result = collect_for_room();
         if (result != DSM_OK)
             return result;

@@ -18,6 +18,8 @@ RANK_STATE struct pool pools[SMALL_KINDS][SIZE_CLASSES];
 int pool_refill(uint8_t kind, uint8_t size_class);
 /* Claims blocks for one object, whose pages are then zero in the view. The same holds. */
 int pools_claim_large(uint8_t kind, uint32_t type, uint64_t bytes, uint64_t *object);
+/* Those that the open transaction, if any, has not allocated in. */
+void pools_give_back(void);
 void pools_finish(bool committed);
 void pools_destroy(void);
 

@@ -10,7 +10,20 @@
 link_ops pending_links;
 static link_ops sorted_links;
 
-enum { FIELD_TEXT_MAX = 200 };
+enum { FIELD_TEXT_MAX = 200, STORES_A_SAMPLE = 64 };
+
+static bool is_movable(uint64_t object)
+{
+    return heap.blocks[object >> PARTITION_SHIFT].kind == BLOCK_CAR;
+}
+
+bool references_is_old_copy(uint64_t object)
+{
+    struct place place = heap_locate(&heap, object);
+    bool is_old = is_old_copy(&heap, &place);
+    changes.may_be_stale |= is_old;
+    return is_old;
+}
 
 static bool has_references(const struct place *place)
 {
@@ -53,6 +66,11 @@ int references_refuse(uint64_t object, uint64_t shape, uint64_t at, uint64_t add
 int references_refuse_stray(uint64_t offset)
 {
     struct place place = heap_locate(&heap, offset);
+    if (is_old_copy(&heap, &place))
+        return fail(DSM_EBADREF,
+                    "a store to %p is in " MOVED_OBJECT
+                    ". Look it up again in each transaction, or pin it.",
+                    address_at(offset));
     if (place.kind != BLOCK_UNUSED && offset - place.object < HEADER_BYTES)
         return fail(DSM_EBADREF,
                     "a store to %p overran into the header of the object slot at %p. "
@@ -95,7 +113,7 @@ static inline void check_reference(void *context, uint64_t at)
     /* References are merged whole. */
     change->masks[word] = 0xff;
     uint64_t address = ((const word_t *)change->bytes)[word];
-    uint64_t target = references_resolve(address);
+    uint64_t target = references_resolve_stored(address);
     if (unlikely(address && !target)) {
         check->verdict = references_refuse(check->object, check->shape, at, address);
         change_reject(change, check->old, word);
@@ -108,6 +126,8 @@ static inline void check_reference(void *context, uint64_t at)
         references_add(LINK_CUT, former, field);
     if (target && former != target)
         references_add(LINK_ADD, target, field);
+    else if (target && is_movable(target))
+        references_add(LINK_TOUCH, target, 0);
 }
 
 static void reject_stray(struct check *check, uint64_t from, uint64_t to)
@@ -120,6 +140,14 @@ static void reject_stray(struct check *check, uint64_t from, uint64_t to)
             check->verdict = references_refuse_stray(at);
         change_reject(check->change, check->old, word);
     }
+}
+
+/* The object's home learns who uses it. Chance picks the samples, since stores come in patterns. */
+static void sample_use(uint64_t object)
+{
+    static uint64_t stores;
+    if (rank.store.geometry.nodes > 1 && hash_u64(++stores) % STORES_A_SAMPLE == 0)
+        references_add(LINK_USED, object, rank.store.geometry.node);
 }
 
 /* Checks the part of the change from `at` on that lies in one place. Returns where that ends. */
@@ -143,6 +171,13 @@ static inline uint64_t check_place(struct check *check, uint64_t at, uint64_t en
                    (until - at) / WORD);
             return until;
         }
+    }
+    if (unlikely(place.kind == BLOCK_CAR)) {
+        if (references_is_old_copy(place.object)) {
+            reject_stray(check, at, until);
+            return until;
+        }
+        sample_use(place.object);
     }
     if (unlikely(at < start))
         reject_stray(check, at, min_u64(start, until));
@@ -170,7 +205,7 @@ static inline void note_found(void *found, uint64_t at)
     *(bool *)found = true;
 }
 
-bool references_is_field(uint64_t offset)
+static bool is_field(uint64_t offset)
 {
     struct place place = heap_locate(&heap, offset);
     if (!place.taken || !place_holds(&place, offset) || !has_references(&place))
@@ -181,6 +216,14 @@ bool references_is_field(uint64_t offset)
     type_each_reference(type_at(&heap, shape_type(shape)), shape_count(shape), at, at + WORD,
                         note_found, &found);
     return found;
+}
+
+enum merging references_merging(uint64_t offset, uint64_t before)
+{
+    if (!is_field(offset))
+        return MERGE_BYTES;
+    /* By now the old copy may be freed and its slot used again, so only the time can tell. */
+    return before && heap.directory->moved_seq > view.mark.seq ? MERGE_OURS : MERGE_NOTHING;
 }
 
 uint64_t references_plain_until(uint64_t offset)

@@ -4,6 +4,8 @@
 #define GC_MUTATOR_REFERENCES_H
 
 #include "dsm/rank/changes.h"
+#include "dsm/rank/hooks.h"
+#include "gc/heap/copies.h"
 #include "gc/mutator/fresh.h"
 
 typedef ARRAY(struct link_op) link_ops;
@@ -25,13 +27,23 @@ static inline uint64_t references_resolve(uint64_t address)
     return place_holds(&place, offset) && (place.taken || fresh_has(&place)) ? place.object : 0;
 }
 
+bool references_is_old_copy(uint64_t object);
+
+/* The same for an address that is being stored, which must not be that of an old copy. */
+static inline uint64_t references_resolve_stored(uint64_t address)
+{
+    uint64_t object = references_resolve(address);
+    return unlikely(heap.directory->old_copy_maps_held) && references_is_old_copy(object) ? 0
+                                                                                          : object;
+}
+
 /* These fail with DSM_EBADREF and say why. */
 int references_refuse(uint64_t object, uint64_t shape, uint64_t at, uint64_t address);
 int references_refuse_stray(uint64_t offset);
 
 /* See struct rank_hooks. */
 int references_check(struct change *change, const uint8_t *old);
-bool references_is_field(uint64_t offset);
+enum merging references_merging(uint64_t offset, uint64_t before);
 int references_report_race(uint64_t offset);
 uint64_t references_plain_until(uint64_t offset);
 

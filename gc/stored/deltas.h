@@ -5,7 +5,8 @@
 
 #include "gc/stored/stored.h"
 
-/* For LINK_ADD, LINK_CUT and LINK_DROP. Returns false if the caller must apply it now. */
+/* For LINK_ADD, LINK_CUT, LINK_TOUCH and LINK_DROP. Returns false if the caller must apply it now.
+ */
 bool deltas_defer(struct stored *stored, struct link_op op, uint64_t seq);
 void deltas_append(struct stored *stored, struct link_op op, uint32_t seq);
 void deltas_merge(struct stored *stored, uint64_t partition);

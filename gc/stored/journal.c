@@ -109,7 +109,8 @@ static void redo(struct stored *stored, const struct link_op *op)
     else if (op->kind == LINK_SWEPT)
         collector->dead.slots[(uint64_t)op->object >> PARTITION_SHIFT] = (struct slot_bits){0};
     else if (op->kind == LINK_SUSPECT)
-        count_spare_root(collector, op->object);
+        links_apply_now(collector, link_op(LINK_TOUCH, op->object, 0),
+                        (uint32_t)collector->log.progress.seq, &collector->suspects.recent);
     else if (op->kind == LINK_GAVE_UP)
         stored->marking.wanted = true;
     else if (op->kind == LINK_SHADE && stored->marking.active)

@@ -144,7 +144,8 @@ bool keeping_restore(void *service, const uint64_t *fixed, size_t count)
     for (size_t i = 0; i < BACKPACK_SIZES; i++)
         take_numbers(&words, collector->backpacks.units_used, &collector->backpacks.spare[i]);
     take_numbers(&words, range, &collector->suspects.recent);
-    take_numbers(&words, range, &collector->suspects.spared);
+    /* The roots that spared these went with their ranks. */
+    take_numbers(&words, range, &collector->suspects.recent);
     take_numbers(&words, collector->heap.block_count, &stored->marking.blocks);
     take_deltas(&words, stored);
     take_dead_blocks(&words, collector);
@@ -157,7 +158,7 @@ void keeping_replay(void *service, const void *note, size_t size, uint64_t seq)
     const struct link_op *ops = note;
     collector->log.progress.seq = seq - 1;
     for (size_t i = 0; i < size / sizeof *ops; i++) {
-        if (ops[i].kind != LINK_CENSUS)
+        if (ops[i].kind != LINK_CENSUS && ops[i].kind != LINK_USED)
             links_apply(collector, &ops[i]);
         node_make_room(collector->node);
     }
@@ -196,6 +197,7 @@ void keeping_resume(void *service)
             blocks_disown(heap, block);
     heap->directory->offer = (struct spread_offer){0};
     heap->local->freed_before = heap->directory->freed.objects;
+    heap->local->moved_before = heap->directory->moved;
     pace_open(collector);
 }
 

@@ -98,7 +98,7 @@ int partition_step(struct collector *collector, int budget)
     stored->partitions[partition].cuts = stored->partitions[partition].rounds_waited = 0;
     /* Without references there are no cycles, and the count stage does the rest. */
     if (!is_home(collector->heap.store, partition << PARTITION_SHIFT) ||
-        (block->kind != BLOCK_TYPED && block->kind != BLOCK_NAMES) || block->objects == 0)
+        !kind_is_small(block->kind) || block->kind == BLOCK_PLAIN || block->objects == 0)
         return budget - 1;
     trace(collector, partition);
     marking_ride_along(stored, partition);

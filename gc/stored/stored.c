@@ -12,17 +12,28 @@ static size_t partitions_bytes(const struct collector *collector)
     return collector->heap.block_count * sizeof(struct partition_state);
 }
 
+static void latch(const struct stored *stored)
+{
+    if (!stored->collector->holds_latch)
+        node_latch(stored->collector->node);
+}
+
+static void unlatch(const struct stored *stored)
+{
+    if (!stored->collector->holds_latch)
+        node_unlatch(stored->collector->node);
+}
+
 void stored_reach(struct stored *stored, const void *start, size_t size)
 {
-    struct node *node = stored->collector->node;
-    const struct store *store = &node->store;
+    const struct store *store = stored->collector->heap.store;
     uint64_t last = segment_number(store, (const uint8_t *)start + size - 1);
     for (uint64_t number = segment_number(store, start); number <= last; number++) {
         if (likely(segment_is_in_memory(&store->segments[number])))
             continue;
-        node_latch(node);
+        latch(stored);
         segment_load_or_die(store, number);
-        node_unlatch(node);
+        unlatch(stored);
         stored->loads++;
     }
     segments_touch(store, start, size);
@@ -38,9 +49,9 @@ void stored_reach_header(struct stored *stored, uint64_t object)
 void stored_clear(struct stored *stored, void *start, size_t size)
 {
     struct node *node = stored->collector->node;
-    node_latch(node);
+    latch(stored);
     segments_forget(&node->store, start, size);
-    node_unlatch(node);
+    unlatch(stored);
     file_discard(&node->store, file_at(&node->store, start), size);
 }
 

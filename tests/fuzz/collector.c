@@ -29,14 +29,16 @@ static void play_along(void)
     const struct collector *collector = node.service;
     enum round_phase phase = collector->round.phase;
     const uint64_t zeros[1 + COLLECTION_LEVELS] = {0};
-    const uint64_t next[2 + COLLECTION_LEVELS] = {collector->round.number + 1, 1};
-    const uint64_t horizon = node_seq(&node);
+    const uint64_t next[3 + COLLECTION_LEVELS] = {collector->round.number + 1, 1};
+    const uint64_t horizon[1 + NODES] = {node_seq(&node)};
     if (phase == ROUND_IDLE && node.self == LEADER)
         tell(1, GC_WANT, next, 1 + COLLECTION_LEVELS);
     else if (phase == ROUND_IDLE)
         tell(LEADER, GC_BEGIN, next, COUNT_OF(next));
+    else if (phase == ROUND_GATHERED && node.self == LEADER)
+        tell(NODES - 1, GC_GATHERED, horizon, COUNT_OF(horizon));
     else if (phase == ROUND_GATHERED)
-        tell(NODES - 1, GC_HORIZON, &horizon, 1);
+        tell(LEADER, GC_HORIZON, horizon, 2);
     else if (node.self != LEADER)
         tell(LEADER, phase == ROUND_SEARCHING ? GC_SWEEP : GC_END, zeros, 0);
     else if (phase == ROUND_SEARCHING)

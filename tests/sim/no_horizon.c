@@ -7,7 +7,7 @@ __typeof__(collector_message) __real_collector_message, __wrap_collector_message
 bool __wrap_collector_message(void *service, uint32_t peer, uint32_t kind, const uint64_t *words,
                               size_t count)
 {
-    uint64_t present = collector_progress(service).seq;
-    return __real_collector_message(service, peer, kind, kind == GC_HORIZON ? &present : words,
+    const uint64_t present[] = {collector_progress(service).seq, kind == GC_HORIZON ? words[1] : 0};
+    return __real_collector_message(service, peer, kind, kind == GC_HORIZON ? present : words,
                                     count);
 }

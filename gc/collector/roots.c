@@ -1,0 +1,167 @@
+#include "gc/collector/roots.h"
+
+#include <string.h>
+
+enum { ROOTS_A_STEP = 4096 };
+/* No round and no census has a ticket with just this top bit. */
+#define GLANCE_TICKETS ((uint64_t)1 << 62)
+
+void roots_ask(struct collector *collector, uint64_t ticket, bool observers)
+{
+    struct node *node = collector->node;
+    collector->roots.ticket = 0;
+    for (uint32_t i = 0; i < node->store.geometry.slots; i++) {
+        struct slot *slot = &node->control->slots[i];
+        if (atomic_load(&slot->state) != SLOT_JOINED || (slot->rank == NO_RANK && !observers))
+            continue;
+        atomic_store(&slot->roots.asked, ticket);
+        node->io.ask_for_roots(node->io.context, i);
+    }
+}
+
+static void start(struct collector *collector, uint64_t ticket)
+{
+    roots_ask(collector, ticket, true);
+    collector->roots.ticket = ticket;
+    collector->roots.slot = 0;
+    collector->roots.read = collector->roots.seen_again = 0;
+}
+
+void roots_start_round(struct collector *collector)
+{
+    /* No later snapshot can be older. */
+    collector->roots.horizon = node_seq(collector->node);
+    table_free(&collector->roots.reported);
+    for (uint32_t peer = 0; peer < collector->node->nodes; peer++)
+        collector->global.outboxes[peer].root_messages = 0;
+    start(collector, collector->round.number);
+}
+
+void roots_start_glance(struct collector *collector)
+{
+    if (!collector->roots.ticket && !collector->census.roots_ticket)
+        start(collector, GLANCE_TICKETS + ++collector->roots.glances);
+}
+
+static bool is_glance(const struct collector *collector)
+{
+    return collector->roots.ticket >= GLANCE_TICKETS;
+}
+
+/* A loop over an array may hold only the address just past its end, so that counts too. */
+static uint64_t object_held_by(const struct heap *heap, uint64_t offset)
+{
+    if (offset <= PARTITION_BYTES || offset >= heap->store->geometry.range)
+        return 0;
+    struct place place = heap_locate(heap, offset);
+    if (!place_holds(&place, offset))
+        place = heap_locate(heap, --offset);
+    return place.taken && place_holds(&place, offset) ? place.object : 0;
+}
+
+static void see_again(struct collector *collector, uint64_t object)
+{
+    uint64_t *last_seen = table_find(&collector->roots.reported, object);
+    if (!last_seen || *last_seen == collector->roots.ticket)
+        return;
+    *last_seen = collector->roots.ticket;
+    collector->roots.seen_again++;
+}
+
+static void route(struct collector *collector, uint64_t object, bool is_pin)
+{
+    uint32_t home = home_of(collector->heap.store, object);
+    if (home == NO_HOME)
+        return;
+    *array_push(&collector->global.outboxes[home].roots) = object | (is_pin ? ROOT_IS_PIN : 0);
+    /* A node that is alone has rounds instead of glances. */
+    if (collector->node->nodes > 1)
+        table_insert(&collector->roots.reported, object);
+}
+
+static void take_some(struct collector *collector, const struct root_report *report, uint64_t count)
+{
+    const struct store *store = collector->heap.store;
+    uint64_t first = collector->roots.read;
+    uint64_t offsets[ROOTS_A_STEP];
+    file_read(store, offsets, file_mailbox(store, collector->roots.slot) + first * WORD,
+              count * WORD);
+    collector->roots.read += count;
+    for (uint64_t i = 0; i < count; i++) {
+        uint64_t object = object_held_by(&collector->heap, offsets[i]);
+        if (object && is_glance(collector))
+            see_again(collector, object);
+        else if (object)
+            route(collector, object, first + i >= report->pins_from);
+    }
+    for (uint32_t peer = 0; peer < collector->node->nodes; peer++) {
+        struct outbox *outbox = &collector->global.outboxes[peer];
+        if (outbox->roots.count == 0)
+            continue;
+        collector_tell(collector, peer, GC_ROOTS, outbox->roots.items, outbox->roots.count);
+        outbox->roots.count = 0;
+        outbox->root_messages++;
+    }
+}
+
+/* What follows a report is sent after it, so its receiver has read every commit before it. */
+static void tell_leader(struct collector *collector)
+{
+    uint32_t nodes = collector->node->nodes;
+    uint64_t words[1 + JOB_NODES_MAX];
+    words[0] = collector->roots.horizon;
+    for (uint32_t peer = 0; peer < nodes; peer++)
+        words[1 + peer] = collector->global.outboxes[peer].root_messages;
+    collector_tell(collector, LEADER, GC_GATHERED, words, 1 + nodes);
+    collector->round.phase = ROUND_GATHERED;
+}
+
+bool roots_step(struct collector *collector)
+{
+    const struct store *store = collector->heap.store;
+    uint64_t ticket = collector->roots.ticket;
+    for (uint32_t *slot = &collector->roots.slot; ticket && *slot < store->geometry.slots;
+         ++*slot) {
+        struct root_report *report = &store->control->slots[*slot].roots;
+        if (atomic_load(&report->asked) != ticket)
+            continue;
+        if (atomic_load(&report->answered) != ticket)
+            return false;
+        uint64_t left = report->count - collector->roots.read;
+        take_some(collector, report, min_u64(left, ROOTS_A_STEP));
+        if (left > ROOTS_A_STEP)
+            return true;
+        collector->roots.read = 0;
+        collector->roots.horizon = min_u64(collector->roots.horizon, report->snapshot);
+    }
+    if (is_glance(collector))
+        collector->suspects.changed |=
+            collector->roots.seen_again < collector->roots.reported.count;
+    else if (ticket)
+        tell_leader(collector);
+    collector->roots.ticket = 0;
+    return false;
+}
+
+bool roots_receive(struct collector *collector, const uint64_t *words, size_t count)
+{
+    for (size_t i = 0; i < count; i++) {
+        if (words[i] >= collector->node->store.geometry.range)
+            return false;
+        *array_push(&collector->round.roots) = words[i];
+    }
+    collector->round.root_messages++;
+    return true;
+}
+
+void roots_slot_silenced(struct collector *collector, uint32_t slot)
+{
+    struct root_report *report = &collector->node->control->slots[slot].roots;
+    atomic_store(&report->asked, 0);
+    atomic_store(&report->answered, 0);
+    if (collector->roots.slot == slot)
+        collector->roots.read = 0;
+    collector->suspects.changed |= collector->node->nodes > 1
+                                       ? collector->roots.reported.count > 0
+                                       : collector->suspects.spared.count > 0;
+}

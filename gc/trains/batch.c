@@ -1,0 +1,313 @@
+#include "gc/trains/batch.h"
+
+#include "dsm/store/latch.h"
+#include "gc/heap/blocks.h"
+#include "gc/heap/copies.h"
+#include "gc/heap/types.h"
+#include "gc/stored/stored.h"
+#include "gc/trains/trains.h"
+
+#include <string.h>
+
+/* An object, a link and a line of bytes each count for one. */
+enum { BATCH_WORK = 768, CLAIM_WORK = 64, STACK_MAX = 1 << 16 };
+
+bool batch_is_full(const struct collector *collector)
+{
+    return collector->mover->batch_work >= BATCH_WORK || stored_is_tired(collector->stored);
+}
+
+/* Nobody can come to it any more, so its fields may go on referring to old copies. */
+static bool is_in_old_copy(const struct collector *collector, uint64_t field)
+{
+    struct place holder = heap_locate(&collector->heap, field);
+    return holder.kind == BLOCK_CAR && (is_old_copy(&collector->heap, &holder) ||
+                                        table_find(&collector->mover->forwards, holder.object));
+}
+
+/* The offset that a field holds; 0 if it is another node's and was not asked for. */
+static uint64_t offset_in_field(const struct collector *collector, uint64_t field)
+{
+    const struct store *store = collector->heap.store;
+    if (is_home(store, field))
+        return field_value(collector, field) - store->geometry.base;
+    const uint64_t *value = table_find(&collector->mover->peeked, field);
+    return value ? *value - store->geometry.base : 0;
+}
+
+static bool is_held(const struct collector *collector, struct wish wish, mark_t mark)
+{
+    return is_root(collector, mark) &&
+           (!wish.is_in_use || table_find(&collector->mover->pinned, wish.object));
+}
+
+static bool may_move(struct collector *collector, struct wish wish, const struct place *place)
+{
+    if (place->kind != BLOCK_CAR || place->object != wish.object ||
+        is_old_copy(&collector->heap, place) ||
+        table_find(&collector->mover->forwards, wish.object))
+        return false;
+    const mark_t *mark = living_mark(collector, wish.object);
+    if (!mark || is_held(collector, wish, *mark))
+        return false;
+    const struct header *header = header_of(collector, wish.object);
+    /* That includes one that was pinned since the ranks reported. */
+    if (is_too_recent(collector, header) || !has_backlinks(header) ||
+        batch_is_popular(collector, header))
+        return false;
+    struct backlink_cursor cursor = {0};
+    for (uint64_t field; (field = backlink_next(&collector->backpacks, header, &cursor));) {
+        collector->mover->batch_work++;
+        if (!is_in_old_copy(collector, field) &&
+            !place_holds(place, offset_in_field(collector, field)))
+            return false;
+    }
+    return true;
+}
+
+/* Tells the directory of the slots that were filled. */
+static void take_slots(struct collector *collector, struct commit *commit, struct open_car *car)
+{
+    const struct heap *heap = &collector->heap;
+    if (car->first == car->slot)
+        return;
+    struct slot_bits taken = heap->taken[car->block];
+    for (uint32_t slot = car->first; slot < car->slot; slot++)
+        set_slot_bit(&taken, slot);
+    commit_set(commit, &heap->taken[car->block].words[car->first / 64],
+               &taken.words[car->first / 64],
+               (size_t)((car->slot - 1) / 64 - car->first / 64 + 1) * WORD);
+    COMMIT_SET(commit, heap->blocks[car->block].objects, (uint16_t)car->slot);
+    car->first = car->slot;
+}
+
+static bool is_local(const struct collector *collector, uint32_t where)
+{
+    return where == collector->node->self || where == WISH_APART;
+}
+
+static void close_car(struct collector *collector, struct open_car *car, uint32_t where)
+{
+    if (car->block && is_local(collector, where)) {
+        collector->mover->cars[car->block].filled = (uint16_t)car->slot;
+        blocks_disown(&collector->heap, car->block);
+    }
+    *car = (struct open_car){0};
+}
+
+void batch_close_cars(struct collector *collector, uint32_t where)
+{
+    for (size_t i = 0; i < SIZE_CLASSES; i++)
+        close_car(collector, &collector->mover->open[i], where);
+}
+
+/* Returns 0 if the heap has no room. */
+static uint64_t find_slot(struct collector *collector, struct commit *commit, uint8_t size_class,
+                          uint32_t where)
+{
+    struct mover *mover = collector->mover;
+    const struct heap *heap = &collector->heap;
+    struct open_car *car = &mover->open[size_class];
+    if (car->slot == size_classes[size_class].slots) {
+        take_slots(collector, commit, car);
+        close_car(collector, car, where);
+    }
+    if (!car->block) {
+        car->block = blocks_claim_small(heap, commit, BLOCK_CAR, size_class, 1);
+        mover->batch_work += CLAIM_WORK;
+        if (!car->block)
+            return 0;
+        if (is_local(collector, where)) {
+            heap->uses[car->block] = (struct block_use){.owner = DAEMON_SLOT + 1};
+            trains_add_car(mover, car->block, mover->last_train);
+        } else {
+            COMMIT_SET(commit, heap->store->directory->homes[car->block], (uint16_t)(where + 1));
+        }
+    }
+    mover->last_train = mover->cars[car->block].train;
+    return (car->block << PARTITION_SHIFT) +
+           (uint64_t)car->slot++ * size_classes[size_class].slot_bytes;
+}
+
+struct scan {
+    struct collector *collector;
+    uint64_t start; /* of the object's bytes */
+    enum following following;
+};
+
+static inline void follow_field(void *context, uint64_t at)
+{
+    const struct scan *scan = context;
+    struct collector *collector = scan->collector;
+    struct mover *mover = collector->mover;
+    uint64_t offset = offset_in_field(collector, scan->start + at);
+    mover->batch_work++;
+    if (offset >= collector->heap.store->geometry.range || mover->stack.count == STACK_MAX)
+        return;
+    struct place target = heap_locate(&collector->heap, offset);
+    bool wanted = scan->following == FOLLOW_EMPTYING
+                      ? mover->cars[target.block].is_emptying
+                      : scan->following == FOLLOW_MOVABLE && is_home(collector->heap.store, offset);
+    /* One on the disk waits for its own car's turn. */
+    if (wanted && target.kind == BLOCK_CAR &&
+        !(collector->stored && stored_is_cold(collector->stored, offset)))
+        *array_push(&mover->stack) = target.object;
+}
+
+static void each_field(const struct collector *collector, const struct move *move,
+                       void (*visit)(void *context, uint64_t at), void *context)
+{
+    uint64_t shape = header_of(collector, move->from)->shape;
+    type_each_reference(type_at(&collector->heap, shape_type(shape)), shape_count(shape), 0,
+                        move->from_bytes - HEADER_BYTES, visit, context);
+}
+
+/* So that the first field's target is the next to move. */
+static void reverse_from(u64_array *stack, size_t first)
+{
+    for (size_t last = stack->count; first + 1 < last; first++, last--) {
+        uint64_t kept = stack->items[first];
+        stack->items[first] = stack->items[last - 1];
+        stack->items[last - 1] = kept;
+    }
+}
+
+enum batch_outcome batch_add(struct collector *collector, struct commit *commit, struct wish wish,
+                             enum following following)
+{
+    struct mover *mover = collector->mover;
+    const struct heap *heap = &collector->heap;
+    struct place place = heap_locate(heap, wish.object);
+    if (!may_move(collector, wish, &place))
+        return BATCH_STAYS;
+    uint64_t bytes = place.end - place.object;
+    uint64_t slot_bytes =
+        wish.where == WISH_APART ? round_up(bytes, heap->store->page_bytes) : bytes;
+    uint8_t size_class = (uint8_t)class_for(slot_bytes);
+    uint64_t to = copies_have_room(heap, mover->batch.count + 1)
+                      ? find_slot(collector, commit, size_class, wish.where)
+                      : 0;
+    if (!to)
+        return BATCH_NO_ROOM;
+    struct move move = {wish.object, to, (uint32_t)bytes, size_classes[size_class].slot_bytes};
+    *array_push(&mover->batch) = move;
+    *table_insert(&mover->forwards, move.from) = move.to;
+    mover->batch_work += 1 + bytes / CACHE_LINE;
+    size_t first = mover->stack.count;
+    each_field(collector, &move, follow_field,
+               &(struct scan){collector, move.from + HEADER_BYTES, following});
+    reverse_from(&mover->stack, first);
+    return BATCH_ADDED;
+}
+
+static void post(const struct collector *collector, uint8_t kind, uint64_t object, uint64_t detail)
+{
+    uint32_t home = home_of(collector->heap.store, object);
+    if (home != NO_HOME)
+        *array_push(&collector->mover->notes[home]) = link_op(kind, object, detail);
+}
+
+struct copy {
+    const struct collector *collector;
+    const struct move *move;
+    word_t *words;
+};
+
+static inline void copy_field(void *context, uint64_t at)
+{
+    const struct copy *copy = context;
+    const struct heap *heap = &copy->collector->heap;
+    word_t *word = &copy->words[(HEADER_BYTES + at) / WORD];
+    uint64_t offset = *word - heap->store->geometry.base;
+    uint64_t target = offset < heap->store->geometry.range ? heap_locate(heap, offset).object : 0;
+    if (!target)
+        return;
+    const uint64_t *moved = table_find(&copy->collector->mover->forwards, target);
+    *word += moved ? *moved - target : 0;
+    post(copy->collector, LINK_ADD, moved ? *moved : target, copy->move->to + HEADER_BYTES + at);
+}
+
+static void write_copy(struct collector *collector, struct commit *commit, const struct move *move)
+{
+    word_t words[SLOT_BYTES_MAX / WORD];
+    uint64_t page_bytes = collector->heap.store->page_bytes;
+    memcpy(words, header_of(collector, move->from), move->from_bytes);
+    memset(words + 1, 0, HEADER_BYTES - WORD);
+    each_field(collector, move, copy_field, &(struct copy){collector, move, words});
+    for (uint64_t done = 0, part; done < move->from_bytes; done += part) {
+        part = min_u64(move->from_bytes - done, page_bytes - (move->to + done) % page_bytes);
+        commit_write(commit, move->to + done, (uint32_t)part, NULL, words + done / WORD, 0);
+    }
+    /* Whoever has stored to the old copy must retry, however it came by it. */
+    commit_range(commit, ENTRY_NOTICE, move->from, move->from_bytes, 0);
+}
+
+static void redirect_holders(struct collector *collector, struct commit *commit,
+                             const struct move *move)
+{
+    static const uint8_t whole_word = 0xff;
+    const struct header *header = header_of(collector, move->from);
+    struct backlink_cursor cursor = {0};
+    for (uint64_t field; (field = backlink_next(&collector->backpacks, header, &cursor));) {
+        if (is_in_old_copy(collector, field))
+            continue;
+        uint64_t address = collector->heap.store->geometry.base +
+                           offset_in_field(collector, field) - move->from + move->to;
+        commit_write(commit, field, WORD, &whole_word, &address, 0);
+        post(collector, LINK_CUT, move->from, field);
+        post(collector, LINK_ADD, move->to, field);
+    }
+}
+
+/* A rank that sees one of these bits also sees that the log has grown past its snapshot. */
+static void record_old_copies(struct collector *collector, struct commit *commit)
+{
+    const struct mover *mover = collector->mover;
+    const struct heap *heap = &collector->heap;
+    struct heap_directory *directory = heap->directory;
+    uint64_t bytes = 0;
+    uint64_t slots = 0;
+    for (size_t i = 0; i < mover->batch.count; i++) {
+        struct place place = heap_locate(heap, mover->batch.items[i].from);
+        struct place next =
+            heap_locate(heap, i + 1 < mover->batch.count ? mover->batch.items[i + 1].from : 0);
+        bytes += mover->batch.items[i].to_bytes;
+        slots |= (uint64_t)1 << place.slot % 64;
+        if (next.block == place.block && next.slot / 64 == place.slot / 64)
+            continue;
+        copies_add(heap, commit, place.block, place.slot / 64, slots);
+        slots = 0;
+    }
+    COMMIT_SET(commit, directory->allocated.bytes, directory->allocated.bytes + bytes);
+    COMMIT_SET(commit, directory->moved, directory->moved + mover->batch.count);
+    COMMIT_SET(commit, directory->moved_seq, commit->seq);
+    COMMIT_SET(commit, directory->old_copies, directory->old_copies + mover->batch.count);
+}
+
+void batch_write(struct collector *collector, struct commit *commit, uint32_t where)
+{
+    struct mover *mover = collector->mover;
+    mover->batch_work = 0;
+    if (mover->batch.count == 0)
+        return;
+    for (size_t i = 0; i < SIZE_CLASSES; i++)
+        take_slots(collector, commit, &mover->open[i]);
+    for (size_t i = 0; i < mover->batch.count; i++) {
+        const struct move *move = &mover->batch.items[i];
+        post(collector, LINK_NEW, move->to, (uint64_t)move->to_bytes << 32 | 1);
+    }
+    for (size_t i = 0; i < mover->batch.count; i++) {
+        write_copy(collector, commit, &mover->batch.items[i]);
+        redirect_holders(collector, commit, &mover->batch.items[i]);
+    }
+    record_old_copies(collector, commit);
+    for (uint32_t peer = 0; peer < collector->node->nodes; peer++) {
+        commit_note(commit, peer, mover->notes[peer].items,
+                    mover->notes[peer].count * sizeof(struct link_op));
+        mover->notes[peer].count = 0;
+    }
+    *counter_of(collector, COUNT_MIGRATED) += is_local(collector, where) ? 0 : mover->batch.count;
+    *counter_of(collector, COUNT_SEPARATED) += where == WISH_APART ? mover->batch.count : 0;
+    mover->batch.count = 0;
+    table_free(&mover->forwards);
+}
