@@ -1,6 +1,6 @@
-/* dsmctl: looks into a running job. */
+/* dsmctl: looks into a running job, or a stored heap. */
 #include "dsm/base/error.h"
-#include "tools/dsmctl/job/find.h"
+#include "tools/dsmctl/job/resting.h"
 #include "tools/dsmctl/output/text.h"
 #include "tools/dsmctl/request.h"
 
@@ -30,8 +30,9 @@ static int run(const struct request *request)
         return EXIT_SUCCESS;
     }
     struct job job;
-    int result = job_find(request->job, &job);
-    return result == DSM_OK ? request->command->run(request, &job) : result;
+    int result = request->heap ? stored_job(request->heap, request->command->heap_use, &job)
+                               : job_find(request->job, &job);
+    return result == DSM_OK ? resting_close(request->command->run(request, &job)) : result;
 }
 
 int main(int argc, char **argv)

@@ -16,21 +16,23 @@ enum {
 
 static const struct command commands[] = {
     {"backlinks", "OBJECT|--all", "the references to it: holder, type.field, home, place",
-     OPERAND_NEEDED, FLAG_ALL, command_backlinks},
+     OPERAND_NEEDED, FLAG_ALL, command_backlinks, HEAP_READ},
     {"why", "OBJECT", "a shortest chain from a root, or that it is garbage", OPERAND_NEEDED, 0,
-     command_why},
-    {"show", "OBJECT", "its type, size and references", OPERAND_NEEDED, 0, command_show},
+     command_why, HEAP_READ},
+    {"show", "OBJECT", "its type, size and references", OPERAND_NEEDED, 0, command_show, HEAP_READ},
     {"graph", "[OBJECT]", "its neighbourhood, or the heap, as Graphviz DOT", OPERAND_OPTIONAL,
-     FLAG_LIMIT, command_graph},
+     FLAG_LIMIT, command_graph, HEAP_READ},
     {"ls", "[DIRECTORY]", "the names at any depth below a directory", OPERAND_OPTIONAL, 0,
-     command_ls},
+     command_ls, HEAP_READ},
     {"stat", "[--prometheus]", "the counters of the cluster, its nodes and its ranks", OPERAND_NONE,
-     FLAG_PROMETHEUS, command_stat},
-    {"top", "", "a live screen of the counters", OPERAND_NONE, FLAG_LIMIT, command_top},
+     FLAG_PROMETHEUS, command_stat, HEAP_READ},
+    {"top", "", "a live screen of the counters", OPERAND_NONE, FLAG_LIMIT, command_top,
+     HEAP_UNOPENED},
     {"check", "", "whether backlinks, references and allocation agree", OPERAND_NONE, 0,
-     command_check},
-    {"gc", "", "collect all garbage now", OPERAND_NONE, 0, command_gc},
-    {"stop", "", "end the job, as SIGTERM to its dsmrun does", OPERAND_NONE, 0, command_stop},
+     command_check, HEAP_VERIFY},
+    {"gc", "", "collect all garbage now", OPERAND_NONE, 0, command_gc, HEAP_WRITE},
+    {"stop", "", "end the job, as SIGTERM to its dsmrun does", OPERAND_NONE, 0, command_stop,
+     HEAP_UNOPENED},
 };
 
 static const struct option {
@@ -40,7 +42,7 @@ static const struct option {
     const char *summary; /* NULL to leave it out of the help */
 } options[] = {
     {"--job", "JOB", FLAG_JOB, "the job; by default your only one on this host"},
-    {"--heap", "DIR", FLAG_HEAP, NULL},
+    {"--heap", "DIR", FLAG_HEAP, "a stored heap, at rest or held by a job of yours"},
     {"--json", NULL, FLAG_JSON, "print JSON"},
     {"--all", NULL, FLAG_ALL, "backlinks: those of every object"},
     {"--prometheus", NULL, FLAG_PROMETHEUS, "stat: print Prometheus's text format"},
@@ -100,9 +102,6 @@ static int set_option(struct request *request, const struct option *option, char
 {
     const char *value = strchr(**word, '=');
     request->flags |= option->flag;
-    if (option->flag == FLAG_HEAP)
-        return fail(DSM_EINVAL, "--heap: txdsm keeps a heap in memory only, so there is no stored "
-                                "heap to open. Name a running job with --job.");
     if (!option->value)
         return value ? fail(DSM_EINVAL, "%s takes no value.", option->name) : DSM_OK;
     value = value ? value + 1 : (*word)[1] ? *++*word : "";
@@ -111,7 +110,7 @@ static int set_option(struct request *request, const struct option *option, char
                     option->value);
     if (option->flag == FLAG_LIMIT)
         return set_limit(request, value);
-    request->job = value;
+    *(option->flag == FLAG_HEAP ? &request->heap : &request->job) = value;
     return DSM_OK;
 }
 
@@ -139,6 +138,8 @@ static int check_combination(const struct request *request)
                         command->name, command->name, command->arguments);
     if ((request->flags & FLAG_JSON) && (request->flags & FLAG_PROMETHEUS))
         return fail(DSM_EINVAL, "--json and --prometheus are two formats. Give one.");
+    if (request->job && request->heap)
+        return fail(DSM_EINVAL, "give --job or --heap, not both.");
     if (request->operand && (request->flags & FLAG_ALL))
         return fail(DSM_EINVAL, "give an object or --all, not both.");
     if (command->operand == OPERAND_NEEDED && !request->operand && !(request->flags & FLAG_ALL))
@@ -171,11 +172,11 @@ void request_print_help(const struct request *request)
 {
     const struct command *command = request->command;
     if (command) {
-        printf("Usage: dsmctl %s [--job JOB] [--json] %s\n  %s\n", command->name,
+        printf("Usage: dsmctl %s [--job JOB | --heap DIR] [--json] %s\n  %s\n", command->name,
                command->arguments, command->summary);
     } else {
-        puts("Usage: dsmctl COMMAND [--job JOB] [--json]\n"
-             "Looks into a running txdsm job.\n\nCommands:");
+        puts("Usage: dsmctl COMMAND [--job JOB | --heap DIR] [--json]\n"
+             "Looks into a running txdsm job, or a stored heap.\n\nCommands:");
         for (size_t i = 0; i < COUNT_OF(commands); i++)
             print_entry(commands[i].name, commands[i].arguments, commands[i].summary);
     }

@@ -2,6 +2,8 @@
 #ifndef TOOLS_DSMCTL_REQUEST_H
 #define TOOLS_DSMCTL_REQUEST_H
 
+#include "tools/dsmctl/job/stored.h"
+
 #include <stdbool.h>
 #include <stddef.h>
 
@@ -17,7 +19,6 @@ enum flag {
 };
 
 struct request;
-struct job;
 
 struct command {
     const char *name;
@@ -27,12 +28,14 @@ struct command {
     unsigned own_flags; /* besides those that every command takes */
     /* Returns an exit code, or a negative code through fail(). */
     int (*run)(const struct request *request, const struct job *job);
+    enum heap_use heap_use;
 };
 
 struct request {
     const struct command *command; /* NULL only with FLAG_HELP or FLAG_VERSION */
     unsigned flags;
     const char *job;
+    const char *heap;
     const char *operand;
     size_t limit; /* 0 if none was given */
 };

@@ -1,37 +1,18 @@
+#include "dsm/base/basics.h"
 #include "dsm/base/error.h"
-#include "dsm/store/door.h"
 #include "tools/dsmctl/commands/commands.h"
 #include "tools/dsmctl/output/json.h"
 #include "tools/dsmctl/output/progress.h"
+#include "tools/dsmctl/output/text.h"
 
 #include <errno.h>
 #include <signal.h>
 #include <string.h>
-#include <sys/socket.h>
 #include <sys/stat.h>
-#include <sys/un.h>
 #include <unistd.h>
 
 #define END_WAIT_NS (30 * SECOND)
 enum { LOOK_US = 20000 };
-
-/* The kernel answers this, so it works on a stopped node too. Returns 0 if there is none of ours.
- */
-static pid_t find_node_process(const struct job *job)
-{
-    struct sockaddr_un address = {.sun_family = AF_UNIX};
-    int length = snprintf(address.sun_path + 1, sizeof address.sun_path - 1, DOOR_PREFIX "%u/%u/%s",
-                          geteuid(), job->nodes[0], job->name);
-    struct ucred peer = {0};
-    int fd = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
-    if (fd < 0)
-        return 0;
-    if (connect(fd, (struct sockaddr *)&address,
-                (socklen_t)(offsetof(struct sockaddr_un, sun_path) + 1 + (size_t)length)) == 0)
-        getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){sizeof peer});
-    close(fd);
-    return peer.uid == geteuid() ? peer.pid : 0;
-}
 
 /* Returns its parent, or 0 unless the process has that name. */
 static pid_t parent_if_named(pid_t pid, const char *name)
@@ -86,9 +67,23 @@ static bool ends_in_time(const struct job *job)
     return !running;
 }
 
+static int report_rest(const struct request *request, const struct job *job)
+{
+    if (request->flags & FLAG_JSON) {
+        json_print(json_pack("{so sb}", "heap", json_of_text(job->resting_heap), "stopped", false));
+        return DSM_OK;
+    }
+    fputs("no job holds the heap in ", stdout);
+    text_print(stdout, job->resting_heap);
+    puts(", so there is nothing to stop");
+    return DSM_OK;
+}
+
 int command_stop(const struct request *request, const struct job *job)
 {
-    pid_t node = find_node_process(job);
+    if (job_is_resting(job))
+        return report_rest(request, job);
+    pid_t node = job_node_process(job);
     if (node <= 0)
         return fail(DSM_EPEER,
                     "cannot find the process of job %s. It has ended, or it runs in "

@@ -4,10 +4,13 @@
 #include "dsm/base/memory.h"
 #include "dsm/base/spelling.h"
 #include "dsm/store/door.h"
+#include "tools/dsmctl/job/resting.h"
 
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/socket.h>
+#include <sys/un.h>
 #include <unistd.h>
 
 #define SOCKETS_FILE "/proc/net/unix"
@@ -40,7 +43,8 @@ static void add_door(jobs *running, const char *door)
 {
     char *slash;
     unsigned long node = strtoul(door, &slash, 10);
-    if (*slash != '/' || node >= JOB_NODES_MAX || strlen(slash + 1) >= JOB_NAME_MAX)
+    if (*slash != '/' || node >= JOB_NODES_MAX || strlen(slash + 1) >= JOB_NAME_MAX ||
+        slash[1] == RESTING_MARK)
         return;
     struct job *job = named(running, slash + 1);
     if (!job) {
@@ -107,8 +111,40 @@ int job_find(const char *name, struct job *job)
     return result;
 }
 
+bool job_find_by(bool (*fits)(const struct job *job, const void *context), const void *context,
+                 struct job *job)
+{
+    jobs running = {0};
+    bool found = false;
+    list_jobs(&running);
+    for (size_t i = 0; !found && i < running.count; i++) {
+        *job = running.items[i];
+        found = fits(job, context);
+    }
+    array_free(&running);
+    return found;
+}
+
+pid_t job_node_process(const struct job *job)
+{
+    struct sockaddr_un address = {.sun_family = AF_UNIX};
+    int length = snprintf(address.sun_path + 1, sizeof address.sun_path - 1, DOOR_PREFIX "%u/%u/%s",
+                          geteuid(), job->nodes[0], job->name);
+    struct ucred peer = {0};
+    int fd = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
+    if (fd < 0)
+        return 0;
+    if (connect(fd, (struct sockaddr *)&address,
+                (socklen_t)(offsetof(struct sockaddr_un, sun_path) + 1 + (size_t)length)) == 0)
+        getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){sizeof peer});
+    close(fd);
+    return peer.uid == geteuid() ? peer.pid : 0;
+}
+
 bool job_is_running(const struct job *job)
 {
+    if (job_is_resting(job))
+        return job_node_process(job) > 0;
     jobs running = {0};
     bool found = list_jobs(&running) == DSM_OK && named(&running, job->name);
     array_free(&running);

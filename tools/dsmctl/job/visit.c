@@ -3,9 +3,12 @@
 #include "dsm/base/error.h"
 #include "dsm/base/spelling.h"
 #include "dsm/rank/join.h"
+#include "dsm/rank/rank.h"
+#include "dsm/rank/view.h"
 #include "gc/inspect/census.h"
 #include "tools/common/allocate.h"
 #include "tools/dsmctl/job/patience.h"
+#include "tools/dsmctl/job/resting.h"
 #include "tools/dsmctl/output/progress.h"
 
 #include <string.h>
@@ -16,16 +19,18 @@ static int enter(const struct job *job, const char *activity)
     patience_for_node(true);
     int result = join_as_observer(job->name, job->nodes[0]);
     patience_for_node(false);
-    if (result == DSM_OK)
-        progress_begin(activity);
-    return result;
+    if (result != DSM_OK)
+        return result;
+    view_set_cache_size(rank.control->cache_size);
+    progress_begin(activity);
+    return DSM_OK;
 }
 
 static int leave(int result)
 {
     progress_end();
     dsm_finalize();
-    return result;
+    return resting_close(result);
 }
 
 static int add_binding(const char *path, void *object, void *list)
