@@ -153,9 +153,10 @@ static int join_launched_job(const struct options *options)
 {
     uint32_t number = 0;
     uint32_t node = 0;
-    const char *job = getenv(VARIABLE_JOB) ? getenv(VARIABLE_JOB) : "";
+    const char *job = getenv(VARIABLE_JOB);
     const char *size = getenv(VARIABLE_SIZE);
     const char *client = getenv(VARIABLE_CLIENT);
+    job = job ? job : "";
     if (options->attach[0] && (!client || strcmp(job, options->attach) != 0))
         return size && strcmp(size, "1") == 0
                    ? join_cluster_alone(options)

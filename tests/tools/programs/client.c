@@ -94,7 +94,9 @@ static void exchange(long rounds)
 {
     long own = dsm_rank();
     long next = (own + 1) % dsm_size();
-    long mark = strtol(getenv("MARK"), NULL, 10);
+    const char *marked = getenv("MARK");
+    CHECK(marked);
+    long mark = strtol(marked, NULL, 10);
     for (long round = 0; round < rounds; round++) {
         long *array = dsm_alloc_all((size_t)dsm_size() * PART_WORDS * sizeof *array);
         CHECK(array && array[own * PART_WORDS] == 0);
