@@ -23,6 +23,12 @@ txdsm() {
     measure "$name" "$build/bin/dsmrun" "${options[@]}" "${dsmrun_options[@]}" "$programs/$1" "${@:2}"
 }
 
+# stored NAME RANKS NODES ...: the same on a new stored heap
+stored() {
+    txdsm "${@:1:3}" "--heap=$scratch/heap" "${@:4}"
+    rm -rf "$scratch/heap"
+}
+
 # peer NAME RANKS PROGRAM [SETTING...]
 peer() {
     [[ $with_peers ]] || return 0
@@ -68,6 +74,7 @@ mpi() {
 
 redis_pid=
 redis_port=
+redis_log=(--appendonly no)
 
 # The server's own log says when it has the port, so nothing is ever sent to another program's.
 start_redis() {
@@ -75,7 +82,7 @@ start_redis() {
     for ((attempt = 0; attempt < 10; attempt++)); do
         redis_port=$((20000 + RANDOM % 10000))
         : >"$log"
-        redis-server --bind 127.0.0.1 --port "$redis_port" --save '' --appendonly no \
+        redis-server --bind 127.0.0.1 --port "$redis_port" --save '' "${redis_log[@]}" \
             --dir "$scratch" >>"$log" 2>&1 &
         redis_pid=$!
         for ((tick = 0; tick < 500; tick++)); do
@@ -97,16 +104,16 @@ stop_redis() {
     redis_pid=
 }
 
-# redis script|watch [SETTING...], with two clients
+# redis script|watch [SETTING...], with $clients clients, or two
 redis() {
     [[ $with_peers ]] || return 0
     [[ $redis_pid ]] || start_redis
-    peer "redis-$1" 2 redis_transfers "port=$redis_port" "by=$1" "${@:2}"
+    peer "redis-$1" "${clients:-2}" redis_transfers "port=$redis_port" "by=$1" "${@:2}"
 }
 
-# lmdb [SETTING...], with two processes
+# lmdb [SETTING...], likewise
 lmdb() {
     mkdir "$scratch/lmdb"
-    peer lmdb 2 lmdb_transfers "directory=$scratch/lmdb" "$@"
+    peer lmdb "${clients:-2}" lmdb_transfers "directory=$scratch/lmdb" "$@"
     rm -r "$scratch/lmdb"
 }

@@ -184,6 +184,71 @@ row_gc_slowdown() {
     target longest_step_ms transfers@1 '<' 1
 }
 
+define gc-cycle 3 'collecting a ring of 1,000 references among 4 nodes, against fetching its pages'
+row_gc_cycle() {
+    txdsm dense 4 4 cycle
+    txdsm one-a-page 4 4 cycle spacing=85
+    show trace_messages collecting_bytes fetching_bytes collecting_ms fetching_ms
+    target trace_messages dense '<=' 2004
+}
+
+define compact 3 'compacting a heap with nine tenths dead at random, @ live objects'
+row_compact() {
+    local live
+    for live in 30000 300000; do
+        txdsm "txdsm@$live" 1 1 compact "live=$live"
+        target size_after "txdsm@$live" '<=' 1.3
+        target longest_move_ms "txdsm@$live" '<' 2
+    done
+    show size_before size_after compaction_ms longest_move_ms longest_step_ms walk_before_ms walk_after_ms
+    ratio longest_move_ms txdsm@300000 txdsm@30000
+}
+
+define sharers 3 'two ranks add to counters of their own that share a page, with plain pointers'
+row_sharers() {
+    txdsm fixed 2 1 sharers type=fixed "seconds=$seconds"
+    txdsm movable 2 1 sharers "seconds=$seconds"
+    show retries_per_commit commits_per_s
+    ratio commits_per_s movable fixed
+}
+
+define stored-transfers 5 'flushed transfers among 100,000 accounts, 8 ranks on one node'
+row_stored_transfers() {
+    local clients=8 redis_log=(--appendonly yes --appendfsync always)
+    stored txdsm 8 1 transfers "seconds=$seconds"
+    redis script "seconds=$seconds"
+    lmdb flush=yes "seconds=$seconds"
+    stored txdsm-two-nodes 8 2 transfers "seconds=$seconds"
+    show commits_per_s least_share
+    target commits_per_s txdsm '>=' 1.2 redis-script
+    target commits_per_s txdsm '>=' 5 lmdb
+}
+
+define stored-recovery 3 'opening a heap after a kill, with @ KiB of log'
+row_stored_recovery() {
+    local kib
+    for kib in 1024 16384 65536; do
+        measure "txdsm@$kib" "$programs/recover" "directory=$scratch/heap" "kib=$kib"
+        rm -rf "$scratch/heap"
+    done
+    show recovery_ms commits replayed_mib
+}
+
+define stored-deltas 1 'setting the references of a million objects, 56 MiB, with a cache of 4 MiB'
+row_stored_deltas() {
+    stored none-across 1 1 --cache-size=4M insets cross_permille=0
+    stored with-deltas 1 1 --cache-size=4M --delta-size=1M insets
+    stored without 1 1 --cache-size=4M --delta-size=0 insets
+    show disk_operations elapsed_ms deferred_links
+    ratio disk_operations without with-deltas
+}
+
+define stored-tracking 3 'the cost of tracking references, for 100,000 objects in one transaction'
+row_stored_tracking() {
+    stored txdsm 1 1 bookkeeping trials=3
+    show allocate_percent update_reference_percent update_value_percent read_only_percent
+}
+
 define growth-nodes 3 'declared transfers with 1 or 4 ranks a node, @ nodes'
 row_growth_nodes() {
     local each nodes

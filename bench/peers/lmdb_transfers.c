@@ -1,4 +1,4 @@
-/* Transfers in LMDB at its fastest: integer keys, a writable map, and no sync. */
+/* Transfers in LMDB at its fastest: integer keys, a writable map, and no sync unless asked. */
 #include "bench/common/team.h"
 #include "bench/workloads/bank.h"
 
@@ -8,6 +8,7 @@
 
 static MDB_env *environment;
 static MDB_dbi table;
+static bool flushes;
 
 static void must(int code)
 {
@@ -52,7 +53,8 @@ static void open_accounts(const char *directory, uint32_t count)
 {
     must(mdb_env_create(&environment));
     must(mdb_env_set_mapsize(environment, ((size_t)count * 64 / (1 << 20) + 64) << 20));
-    must(mdb_env_open(environment, directory, MDB_NOSYNC | MDB_NOMETASYNC | MDB_WRITEMAP, 0600));
+    must(mdb_env_open(environment, directory,
+                      flushes ? 0 : MDB_NOSYNC | MDB_NOMETASYNC | MDB_WRITEMAP, 0600));
     MDB_txn *transaction = begin(0);
     must(mdb_dbi_open(transaction, NULL, MDB_INTEGERKEY, &table));
     for (uint32_t i = 0; team_rank() == 0 && i < count; i++)
@@ -64,6 +66,7 @@ int main(int argc, char **argv)
 {
     settings_open(argc, argv);
     const char *directory = setting_text("directory", NULL);
+    flushes = setting_is("flush", "no", "yes");
     if (!directory)
         quit("give directory=PATH, an empty directory for the database");
     struct bank bank = bank_start(transfer);

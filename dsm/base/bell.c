@@ -58,6 +58,8 @@ bool bell_wait(struct bell *bell, bool (*ready)(void *context), void *context, u
 {
     /* After a run of long waits, the next is likely to be long too. */
     static _Thread_local unsigned long_waits;
+    if (bell->is_slow)
+        return sleep_until(bell, ready, context, deadline_ns);
     for (int i = 0; i < SPINS; i++) {
         if (ready(context))
             return true;

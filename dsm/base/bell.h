@@ -6,6 +6,7 @@
 
 struct bell {
     _Atomic uint32_t state; /* the number of rings, doubled, plus 1 while someone listens */
+    bool is_slow; /* its news never comes soon, so spinning would only keep others off the core */
 };
 
 /* Returns early on a signal or a change of the word. */

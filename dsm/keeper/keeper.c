@@ -124,5 +124,7 @@ uint64_t keeper_step(struct node *node, uint64_t now_ns)
     uint64_t due_ns = keeper_writes(keeper) ? checkpoint_step(node, now_ns) : NEVER;
     keeper_log_step(node);
     node->counters[COUNT_SEGMENTS_READ] = load_relaxed(&node->control->segments_read);
+    if (keeper_writes(keeper) && wal_awaits_group(&keeper->wal))
+        due_ns = min_u64(due_ns, keeper->wal.group_until_ns);
     return pager_step(node) ? now_ns : due_ns;
 }

@@ -7,9 +7,12 @@
  * zeros along, which later ones overwrite. */
 enum { GROWTH_BYTES_MIN = 64 << 10, GROWTH_BYTES_MAX = RECORD_BYTES_MAX };
 
+#define GROUP_WAIT_MAX_NS (500 * MICROSECOND)
+
 int wal_open(struct node *node)
 {
     struct wal *wal = &node->keeper->wal;
+    node->control->durable_bell.is_slow = true;
     wal->flushed_seqs = allocate_zeroed(node->nodes * sizeof *wal->flushed_seqs);
     wal->record = sparse_reserve(RECORD_BYTES_MAX, "the write-ahead log");
     return wal->record ? DSM_OK : DSM_ENOMEM;
@@ -107,8 +110,33 @@ static void write_record(struct node *node, uint64_t after_seq, size_t entry_byt
     *file_bytes = max_u64(*file_bytes, wal->offset + padded);
     wal->offset += size;
     wal->in_flight = true;
+    wal->started_ns = node_now_ns(node);
     node->counters[COUNT_LOG_FLUSHES]++;
     node->counters[COUNT_LOG_BYTES] += size;
+}
+
+/* The ranks that a write lets go are likely to commit again at once. Starting the next without
+ * them would split the ranks into two groups, each of which waits for two writes. */
+static void expect_group(struct node *node)
+{
+    struct wal *wal = &node->keeper->wal;
+    uint64_t committers = node_seq(node) - wal->flushed_seqs[node->self];
+    uint64_t now_ns = node_now_ns(node);
+    if (node->nodes > 1 || committers < 2 || committers > rank_slots(&node->store.geometry))
+        return;
+    wal->group_seq = wal->seq + committers;
+    atomic_store(&node->control->flush_call_seq, wal->group_seq);
+    wal->group_until_ns = now_ns + min_u64((now_ns - wal->started_ns) * 3 / 4, GROUP_WAIT_MAX_NS);
+}
+
+static bool is_group_whole(struct node *node)
+{
+    struct wal *wal = &node->keeper->wal;
+    if (wal_awaits_group(wal) && node_seq(node) < wal->group_seq &&
+        node_now_ns(node) < wal->group_until_ns)
+        return false;
+    wal->group_until_ns = 0;
+    return true;
 }
 
 /* Returns whether another write may start. */
@@ -127,6 +155,7 @@ static bool land(struct node *node, bool wait)
     }
     if (node->state == NODE_RUNNING && wal->seq > wal->flushed_seqs[node->self])
         node_tell_others(node, MESSAGE_FLUSHED, 0, &wal->seq, sizeof wal->seq);
+    expect_group(node);
     note_flushed(node, node->self, wal->seq);
     return true;
 }
@@ -135,19 +164,19 @@ void wal_step(struct node *node, bool wait)
 {
     struct wal *wal = &node->keeper->wal;
     uint64_t until = load_acquire(&node->control->head);
-    while (keeper_writes(node->keeper) && land(node, wait)) {
+    while (keeper_writes(node->keeper) && land(node, wait) && (is_group_whole(node) || wait)) {
         if (wal->wants_new_generation && !wal->inside_commit) {
             wal->wants_new_generation = false;
             wal->generation++;
             wal->generation_seq = wal->seq;
             wal->offset = 0;
         }
-        /* A rank that saw the flag has published its commit before this looks. */
-        atomic_store(&node->control->flushing, false);
+        /* A rank that made no call has published its commit before this looks. */
+        atomic_store(&node->control->flush_call_seq, 0);
         until = wait ? until : atomic_load(&node->control->head);
         if (wal->position >= until)
             return;
-        store_relaxed(&node->control->flushing, node->nodes == 1);
+        store_relaxed(&node->control->flush_call_seq, node->nodes == 1 ? NEVER : 0);
         uint64_t after_seq = wal->seq;
         write_record(node, after_seq, gather(node, until));
         if (!wait)
@@ -159,7 +188,8 @@ void wal_seal(struct node *node)
 {
     struct wal *wal = &node->keeper->wal;
     wal_step(node, true);
-    if (!keeper_writes(node->keeper) || wal->offset == 0)
+    if (!keeper_writes(node->keeper) ||
+        (wal->offset == 0 && node->keeper->checkpoint.phase == CHECKPOINT_IDLE))
         return;
     write_record(node, wal->seq, 0);
     land(node, true);

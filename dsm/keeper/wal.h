@@ -18,6 +18,9 @@ struct wal {
     uint64_t generation;
     uint64_t generation_seq; /* the last commit before it */
     uint64_t offset;         /* of the next record */
+    uint64_t started_ns;     /* of the write in flight */
+    uint64_t group_seq;      /* the next write waits for this commit, */
+    uint64_t group_until_ns; /* but no longer than this; 0 while it does not */
     uint64_t file_bytes[LOG_FILES];
     uint64_t *flushed_seqs; /* by node */
     struct record_head *record;
@@ -29,6 +32,11 @@ void wal_close(struct wal *wal);
 void wal_start_at(struct node *node, uint64_t seq, uint64_t generation);
 /* With `wait`, it returns once all that the node has is flushed. */
 void wal_step(struct node *node, bool wait);
+static inline bool wal_awaits_group(const struct wal *wal)
+{
+    return wal->group_until_ns != 0;
+}
+
 /* Adds an empty record, so that damage to the last real one is not taken for a torn tail. */
 void wal_seal(struct node *node);
 /* The checkpoint needs nothing of the files. */

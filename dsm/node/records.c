@@ -131,6 +131,12 @@ bool records_receive(struct node *node, uint32_t peer, const struct message *mes
         if (commit.wake_rank != NO_RANK)
             commit_wake_rank(&commit);
         commit.wake_rank = NO_RANK;
+        /* Nothing else holds back another node's commits, and each word may load a segment. */
+        if (unlikely(load_relaxed(&node->control->commits_held) & HELD_FOR_CACHE)) {
+            node_unlatch(node);
+            node_make_room(node);
+            node_latch(node);
+        }
         at += entry_wire_size(entry);
         left -= entry_wire_size(entry);
     }

@@ -17,7 +17,7 @@ int durable_wait(enum wait_mode mode)
     if (atomic_load(&control->durable_seq) >= seq)
         return DSM_OK;
     atomic_store(&rank.slot->blocked, true);
-    if (!atomic_load(&control->flushing))
+    if (seq >= atomic_load(&control->flush_call_seq))
         store_call_node(&rank.store);
     int result = rank_wait(&control->durable_bell, is_decided, &seq, mode, NEVER);
     rank_set_blocked(false);

@@ -11,6 +11,11 @@ _Thread_local bool rank_lock_is_mine;
 #define REPORT_SPIN_NS (500 * MICROSECOND)
 enum { LOCK_SPINS = 200, LOCK_YIELDS = 50 };
 
+static bool node_is_lost(void)
+{
+    return atomic_load(&rank.door_is_shut) || atomic_load(&rank.control->lost);
+}
+
 void rank_back_off(unsigned attempt)
 {
     if (attempt < LOCK_SPINS)
@@ -74,7 +79,7 @@ static int report_loss(void)
 
 int rank_report_ban(void)
 {
-    if (atomic_load(&rank.control->lost))
+    if (node_is_lost())
         return report_loss();
     return fail(DSM_EPEER,
                 "this rank is banned: it was stopped for too long while others waited for "
@@ -89,8 +94,7 @@ struct condition {
 static bool ready_or_lost(void *context)
 {
     const struct condition *condition = context;
-    return condition->ready(condition->context) || atomic_load(&rank.control->lost) ||
-           rank_is_banned();
+    return condition->ready(condition->context) || node_is_lost() || rank_is_banned();
 }
 
 static void end_loan(void)
@@ -119,7 +123,7 @@ int rank_wait(struct bell *bell, bool (*ready)(void *context), void *context, en
         end_loan();
     if (mode == WAIT_RELEASE)
         rank_lock();
-    if (atomic_load(&rank.control->lost))
+    if (node_is_lost())
         return report_loss();
     if (rank_is_banned())
         return rank_report_ban();
@@ -165,7 +169,7 @@ void rank_set_blocked(bool blocked)
 void rank_latch_slowly(void)
 {
     while (!latch_wait(rank.control, rank.slot_index)) {
-        if (atomic_load(&rank.control->lost))
+        if (node_is_lost())
             die("this rank's node is gone, so the job cannot go on");
         atomic_store(&rank.control->latch_stuck, true);
         store_call_node(&rank.store);

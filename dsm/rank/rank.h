@@ -22,8 +22,9 @@ struct rank {
     struct slot *slot;
     struct store store;
     int door;
-    bool checks;         /* --check */
-    uint64_t stored_seq; /* the last commit that carried its stores */
+    _Atomic bool door_is_shut; /* which says nothing about other ranks' doors */
+    bool checks;               /* --check */
+    uint64_t stored_seq;       /* the last commit that carried its stores */
 };
 
 /* Declared hidden so that the hot paths reach them without the GOT. */

@@ -113,7 +113,7 @@ static void announce_lost_node(void)
 {
     if (atomic_load(&stopping))
         return;
-    atomic_store(&rank.control->lost, true);
+    atomic_store(&rank.door_is_shut, true);
     store_ring_all(&rank.store);
 }
 
@@ -163,11 +163,15 @@ static void *listen_to_node(void *unused)
     const uint64_t faults = 1U << (SIGBUS - 1) | 1U << (SIGSEGV - 1);
     syscall(SYS_rt_sigprocmask, SIG_UNBLOCK, &faults, NULL, sizeof faults);
     char byte;
-    while (TEMP_FAILURE_RETRY(syscall(SYS_read, rank.door, &byte, 1)) > 0) {
+    long size;
+    while ((size = TEMP_FAILURE_RETRY(syscall(SYS_read, rank.door, &byte, 1))) > 0) {
         uint64_t asked = atomic_load(&rank.slot->roots.asked);
         if (asked != atomic_load(&rank.slot->roots.answered) && !atomic_load(&stopping))
             report_roots(asked);
     }
+    /* The node now takes this rank for dead, and its view is gone. */
+    if (size < 0 && errno == EBADF)
+        die("the program closed the runtime's descriptors. Close only your own after dsm_init.");
     announce_lost_node();
     return NULL;
 }
@@ -175,6 +179,7 @@ static void *listen_to_node(void *unused)
 int roots_start(void)
 {
     atomic_store(&stopping, false);
+    atomic_store(&rank.door_is_shut, false);
     int cause = process_spawn(&thread, "txdsm-roots", listen_to_node, NULL);
     if (cause != 0)
         return fail(DSM_ELIMIT, "cannot start the runtime's thread: %s. Raise `ulimit -u`.",

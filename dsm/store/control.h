@@ -161,7 +161,7 @@ struct control {
     /* Of a stored heap. */
     _Alignas(CACHE_LINE) _Atomic uint64_t durable_seq; /* every node has flushed up to here */
     struct bell durable_bell;
-    _Atomic bool flushing; /* the node will look at the log again when its write ends */
+    _Atomic uint64_t flush_call_seq; /* the node needs no call for a commit before this one */
     _Alignas(CACHE_LINE) struct {
         _Atomic uint64_t start;
         _Atomic uint64_t end;

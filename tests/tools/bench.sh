@@ -53,6 +53,19 @@ test_collection() {
     reports host_bytes_per_page 1 1 footprint trees=4 pages=64
 }
 
+test_moving() {
+    reports size_after 1 1 compact live=300
+    reports retries_per_commit 2 1 sharers seconds=0.02
+    reports trace_messages 3 3 cycle references=30 spacing=3
+}
+
+test_stored_heaps() {
+    expect 0 "$build/bench/recover" directory=killed kib=64
+    has out '^recovery_ms [0-9]'
+    TXDSM_HEAP=linked TXDSM_CACHE_SIZE=1M reports disk_operations 1 1 insets clusters=40
+    TXDSM_HEAP=listed reports read_only_percent 1 1 bookkeeping objects=500 trials=1
+}
+
 test_bad_settings_are_named() {
     expect 2 "$build/bench/transfers" acounts=5
     has err 'acounts=5 is not a setting.* accounts='
