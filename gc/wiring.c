@@ -5,6 +5,7 @@
 #include "gc/mutator/collect.h"
 #include "gc/mutator/mutator.h"
 #include "gc/mutator/references.h"
+#include "gc/mutator/tenants.h"
 #include "gc/stored/keeping.h"
 
 const struct rank_hooks rank_hooks = {
@@ -16,6 +17,9 @@ const struct rank_hooks rank_hooks = {
     .report_race = references_report_race,
     .plain_until = references_plain_until,
     .roots = mutator_roots,
+    .tenancy = tenants_at,
+    .describe = tenants_describe,
+    .freed = tenants_freed,
     .prepare = fresh_prepare,
     .write = mutator_write,
     .finish = mutator_finish,

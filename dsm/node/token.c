@@ -1,3 +1,4 @@
+#include "dsm/base/probes.h"
 #include "dsm/node/node.h"
 #include "dsm/store/queue.h"
 
@@ -186,6 +187,7 @@ uint64_t token_step(struct node *node, uint64_t now_ns)
             return retry_ns;
         if (shipping_step(node))
             due_ns = now_ns;
+        PROBE(token_handoff, node->self, token->next);
         node_tell(node, token->next, MESSAGE_TOKEN, 0, NULL, 0);
         token->next = NO_NODE;
         wanted = wants_it_back(node);

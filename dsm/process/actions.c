@@ -152,7 +152,7 @@ void actions_adopt(void)
     }
 }
 
-static int wrap_sigaction(int number, const struct sigaction *wanted, struct sigaction *old)
+int actions_change(int number, const struct sigaction *wanted, struct sigaction *old)
 {
     struct sigaction before = {0};
     if (original_sigaction(number, NULL, &before) != 0)
@@ -176,7 +176,7 @@ static sighandler_t set_handler(int number, sighandler_t handler, unsigned flags
     }
     const struct sigaction wanted = {.sa_handler = handler, .sa_flags = (int)flags};
     struct sigaction old;
-    return wrap_sigaction(number, &wanted, &old) == 0 ? old.sa_handler : SIG_ERR;
+    return actions_change(number, &wanted, &old) == 0 ? old.sa_handler : SIG_ERR;
 }
 
 static sighandler_t wrap_signal(int number, sighandler_t handler)
@@ -193,7 +193,7 @@ static sighandler_t wrap_sysv_signal(int number, sighandler_t handler)
 static sighandler_t wrap_sigset(int number, sighandler_t handler)
 {
     struct sigaction old;
-    if (wrap_sigaction(number, NULL, &old) != 0 ||
+    if (actions_change(number, NULL, &old) != 0 ||
         (handler != SIG_HOLD && set_handler(number, handler, 0) == SIG_ERR))
         return SIG_ERR;
     const uint64_t bit = SIGNAL_BIT(number);
@@ -209,7 +209,7 @@ static int wrap_sigignore(int number)
 static int wrap_siginterrupt(int number, int interrupts)
 {
     struct sigaction action;
-    if (wrap_sigaction(number, NULL, &action) != 0)
+    if (actions_change(number, NULL, &action) != 0)
         return -1;
     if (interrupts) {
         interrupting |= SIGNAL_BIT(number);
@@ -218,12 +218,12 @@ static int wrap_siginterrupt(int number, int interrupts)
         interrupting &= ~SIGNAL_BIT(number);
         action.sa_flags |= SA_RESTART;
     }
-    return wrap_sigaction(number, &action, NULL);
+    return actions_change(number, &action, NULL);
 }
 
 const struct redirect action_redirects[] = {
-    REDIRECT("sigaction", wrap_sigaction, &original_sigaction),
-    REDIRECT("__sigaction", wrap_sigaction, NULL),
+    REDIRECT("sigaction", actions_change, &original_sigaction),
+    REDIRECT("__sigaction", actions_change, NULL),
     REDIRECT("signal", wrap_signal, NULL),
     REDIRECT("bsd_signal", wrap_signal, NULL),
     REDIRECT("ssignal", wrap_signal, NULL),

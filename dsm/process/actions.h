@@ -7,6 +7,8 @@
 
 /* Steps in front of every handler that was installed behind our back. */
 void actions_adopt(void);
+/* sigaction, as the program sees it. */
+int actions_change(int number, const struct sigaction *wanted, struct sigaction *old);
 /* Does with a reserved signal what the kernel would have done without us. */
 void actions_pass_on(int number, siginfo_t *info, ucontext_t *context);
 

@@ -8,6 +8,8 @@
 
 #include <errno.h>
 
+_Thread_local ucontext_t *faults_context;
+
 struct trap {
     struct task *task;
     ucontext_t *context;
@@ -31,6 +33,7 @@ static void call_hook(struct trap *trap)
     const int saved_errno = errno;
     struct task *task = trap->task;
     const uintptr_t frame = park_suspend(task);
+    faults_context = trap->context;
     trap->handled = guarded_fault(trap->address, trap->access);
     park_resume(task, frame);
     errno = saved_errno;

@@ -9,6 +9,7 @@
 
 #if defined(__x86_64__)
 enum {
+    MACHINE_STEPS = 1,
     RED_ZONE_BYTES = 128,
     RELOCATION_CALL = R_X86_64_JUMP_SLOT,
     RELOCATION_ADDRESS = R_X86_64_GLOB_DAT,
@@ -18,6 +19,7 @@ enum {
 };
 #else
 enum {
+    MACHINE_STEPS = 0, /* only a debugger can have it step */
     RED_ZONE_BYTES = 0,
     RELOCATION_CALL = R_AARCH64_JUMP_SLOT,
     RELOCATION_ADDRESS = R_AARCH64_GLOB_DAT,
@@ -36,6 +38,9 @@ struct kernel_call {
 
 void machine_prepare(void);
 uintptr_t machine_sp(const ucontext_t *context);
+uintptr_t machine_pc(const ucontext_t *context);
+/* With MACHINE_STEPS, SIGTRAP then follows each instruction. */
+void machine_set_stepping(ucontext_t *context, bool stepping);
 /* False for an instruction fetch. */
 bool machine_data_access(const ucontext_t *context, uintptr_t address, enum fault_access *access);
 void machine_show_registers(const ucontext_t *context, void (*show)(uintptr_t from, uintptr_t to));

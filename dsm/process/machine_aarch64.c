@@ -109,6 +109,17 @@ uintptr_t machine_sp(const ucontext_t *context)
     return context->uc_mcontext.sp;
 }
 
+uintptr_t machine_pc(const ucontext_t *context)
+{
+    return context->uc_mcontext.pc;
+}
+
+void machine_set_stepping(ucontext_t *context, bool stepping)
+{
+    (void)context;
+    (void)stepping;
+}
+
 bool machine_data_access(const ucontext_t *context, uintptr_t address, enum fault_access *access)
 {
     const struct esr_context *record = (const void *)find_record(context, ESR_MAGIC);

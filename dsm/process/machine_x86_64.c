@@ -93,6 +93,18 @@ uintptr_t machine_sp(const ucontext_t *context)
     return (uintptr_t)context->uc_mcontext.gregs[REG_RSP];
 }
 
+uintptr_t machine_pc(const ucontext_t *context)
+{
+    return (uintptr_t)context->uc_mcontext.gregs[REG_RIP];
+}
+
+void machine_set_stepping(ucontext_t *context, bool stepping)
+{
+    enum { TRAP_FLAG = 1 << 8 };
+    greg_t *flags = &context->uc_mcontext.gregs[REG_EFL];
+    *flags = stepping ? *flags | TRAP_FLAG : *flags & ~TRAP_FLAG;
+}
+
 bool machine_data_access(const ucontext_t *context, uintptr_t address, enum fault_access *access)
 {
     const greg_t *registers = context->uc_mcontext.gregs;

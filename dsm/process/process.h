@@ -28,6 +28,16 @@ int process_attach(const struct process_hooks *hooks);
 /* The hooks are called no more. Attaching again is allowed. */
 void process_detach(void);
 
+struct instruction {
+    uintptr_t address;
+    bool is_in_libc;
+};
+
+/* These two are for the fault hook. The second has `after` run, as that hook does, once the
+ * instruction is done. It returns false if that cannot be had. */
+struct instruction process_faulting_instruction(void);
+bool process_step(void (*after)(void));
+
 /* Starts a thread of the runtime: it gets no signals, and is neither stopped nor scanned.
  * Returns 0 or an errno. It may be called before process_attach. */
 int process_spawn(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);

@@ -112,6 +112,16 @@ void procfs_each_thread(void (*visit)(pid_t tid))
     close_file(fd);
 }
 
+bool procfs_is_traced(void)
+{
+    struct reader reader;
+    if (!open_reader(&reader, "/proc/thread-self/status"))
+        return false;
+    const bool traced = skip_past(&reader, "\nTracerPid:\t") && next_letter(&reader) != '0';
+    close_file(reader.fd);
+    return traced;
+}
+
 bool procfs_thread_status(pid_t tid, struct thread_status *status)
 {
     struct reader reader;

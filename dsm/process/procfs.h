@@ -13,6 +13,8 @@ struct thread_status {
 
 void procfs_each_thread(void (*visit)(pid_t tid));
 bool procfs_thread_status(pid_t tid, struct thread_status *status);
+/* Whether the calling thread has a debugger. */
+bool procfs_is_traced(void);
 /* Whether it is one of io_uring's, which never run the program's code. */
 bool procfs_is_kernel_worker(pid_t tid);
 /* False if the thread is running. */

@@ -1,6 +1,7 @@
 /* Declared accesses: no trap, and conflicts by the byte. */
 #include "dsm/base/diff.h"
 #include "dsm/rank/changes.h"
+#include "dsm/rank/checks.h"
 #include "dsm/rank/evict.h"
 #include "dsm/rank/fetch.h"
 #include "dsm/rank/transaction.h"
@@ -146,6 +147,8 @@ static int check_range_slowly(const char *call, const volatile void *shared, con
         fail(DSM_EINVAL, "%s: the buffer is NULL", call);
         return DSM_EINVAL;
     }
+    if (rank.checks)
+        checks_on_declared(call, offset);
     if (!in_heap(offset) || !in_heap(size) || view_bytes_in_use(offset, size) < size)
         return fail(DSM_EINVAL,
                     "%s: the %zu bytes at %p are in no object of the shared heap. It takes an "
@@ -161,7 +164,7 @@ static inline int check_range(const char *call, const volatile void *shared, con
 {
     uint64_t offset = offset_of_address(shared);
     if (likely(in_heap(offset) && size <= LINE_BYTES && fits_in_line(offset, size) && private &&
-               (view.pages[page_at(offset)].flags & PAGE_PRESENT)))
+               (view.pages[page_at(offset)].flags & PAGE_PRESENT) && !rank.checks))
         return DSM_OK;
     return check_range_slowly(call, shared, private, size);
 }

@@ -4,7 +4,9 @@
  * not hold the lock; the one exception is handled without it. */
 #include "dsm/rank/fault.h"
 
+#include "dsm/base/probes.h"
 #include "dsm/process/process.h"
+#include "dsm/rank/checks.h"
 #include "dsm/rank/evict.h"
 #include "dsm/rank/fetch.h"
 #include "dsm/rank/fork.h"
@@ -138,6 +140,9 @@ static bool on_fault(uintptr_t address, enum fault_access kind)
     enum access now = view.pages[number].access;
     bool write = kind == FAULT_WRITE || (kind == FAULT_UNKNOWN && now != ACCESS_NONE);
     enum access wanted = write ? ACCESS_WRITE : ACCESS_READ;
+    PROBE(fault, offset, write);
+    if (unlikely(rank.checks) && now < wanted && checks_on_fault(offset, wanted))
+        return rank_leave(true);
     /* A stray store is reported with its cause at the next commit; a stray load has no answer. */
     bool handled = now >= wanted || view_bytes_in_use(offset, 1) || write;
     if (now >= wanted)
@@ -162,6 +167,8 @@ static uint64_t open_range(uint64_t offset, uint64_t size, bool for_writing)
     uint64_t count = page_at(end - 1) - page_at(offset) + 1;
     enum access access = for_writing ? ACCESS_WRITE : ACCESS_READ;
     view_open(page_at(offset), count, access, count > 1 ? PATIENCE_RUN : PATIENCE_TRAP);
+    if (unlikely(rank.checks))
+        checks_keep_open(offset, end - offset);
     return end - offset;
 }
 
@@ -175,6 +182,8 @@ static void on_kernel_access(uintptr_t address, size_t size, bool for_writing)
         return;
     }
     rank_lock_unparked();
+    if (unlikely(rank.checks))
+        checks_on_kernel_access(offset, for_writing);
     open_range(offset, size, for_writing);
     rank_unlock();
 }
@@ -206,4 +215,5 @@ int fault_attach(void)
 void fault_detach(void)
 {
     process_detach();
+    checks_reset();
 }

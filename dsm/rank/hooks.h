@@ -12,6 +12,20 @@ enum merging {
     MERGE_OURS,    /* the commit may only have moved the object that it referred to */
 };
 
+enum tenant {
+    TENANT_NONE,
+    TENANT_FRESH, /* an object of the open transaction's own */
+    TENANT_COMMITTED,
+    TENANT_COLLECTED,
+};
+
+/* What has the bytes around some offset. */
+struct tenancy {
+    enum tenant tenant;
+    uint64_t start; /* of the object; 0 if that is not known */
+    uint64_t end;
+};
+
 struct rank_hooks {
     int (*join)(void);
     void (*leave)(void);
@@ -28,6 +42,11 @@ struct rank_hooks {
     uint64_t (*plain_until)(uint64_t offset);
     /* Shows the offsets that the layer keeps alive. It must not allocate. */
     void (*roots)(void (*keep)(uint64_t offset));
+
+    /* For --check. They must not allocate. */
+    struct tenancy (*tenancy)(uint64_t offset);
+    void (*describe)(uint64_t offset, char *text, size_t size);
+    uint64_t (*freed)(void); /* changes whenever objects are freed */
 
     /* The rest run only after the layer has set changes.hooked. */
 

@@ -4,8 +4,10 @@
 #include "dsm/rank/transaction.h"
 
 #include "dsm/base/diff.h"
+#include "dsm/base/probes.h"
 #include "dsm/rank/await.h"
 #include "dsm/rank/catch_up.h"
+#include "dsm/rank/checks.h"
 #include "dsm/rank/conflict.h"
 #include "dsm/rank/contention.h"
 #include "dsm/rank/durable.h"
@@ -171,6 +173,8 @@ static inline int start(unsigned flags)
     tx.awaits = false;
     tx.doom = DSM_OK;
     store_relaxed(&tx.open, true);
+    if (unlikely(rank.checks))
+        checks_synchronise();
     return DSM_OK;
 }
 
@@ -205,6 +209,7 @@ static int abandon(int result)
 
 static int lose(const struct read_set *reads)
 {
+    PROBE(retry, reads->found.theirs, reads->found.ours);
     conflict_record(reads);
     roll_back();
     if (reads->open_pages)
@@ -217,6 +222,7 @@ static int lose(const struct read_set *reads)
 
 static inline int win(void)
 {
+    PROBE(commit, view.mark.seq, tx.flags);
     contention_ended(&contention);
     rank_count(COUNT_COMMITS, 1);
     close_transaction();
@@ -231,6 +237,7 @@ static int finish_reading(void)
     if (changes.hooked)
         changes_forget(true);
     drop_snapshot();
+    PROBE(commit, view.mark.seq, tx.flags);
     rank_count(COUNT_COMMITS, 1);
     close_transaction();
     return DSM_OK;

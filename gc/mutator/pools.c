@@ -6,6 +6,7 @@
 #include "gc/heap/blocks.h"
 #include "gc/mutator/collect.h"
 #include "gc/mutator/fresh.h"
+#include "gc/mutator/tenants.h"
 
 #include <inttypes.h>
 #include <string.h>
@@ -15,6 +16,16 @@ struct pool pools[SMALL_KINDS][SIZE_CLASSES];
 static u64_array spent;
 
 enum { CLAIM_BATCH_MAX = 16, CLAIM_BATCH_SHARE = 64 };
+
+/* With --check, addresses are used again late, so that a stale one still finds its object dead.
+ * Full blocks stay this rank's for a while, and new ones come from past those that were released.
+ */
+enum { QUARANTINE_BLOCKS = 4096, QUARANTINE_SHARE = 8, SKIPPED_BLOCKS_MAX = 1 << 16 };
+static struct {
+    uint32_t blocks[QUARANTINE_BLOCKS];
+    uint64_t start;
+    uint64_t end;
+} quarantine;
 
 struct claim {
     uint8_t kind;
@@ -59,19 +70,52 @@ static int write_large_claim(struct commit *commit, void *context)
     return DSM_OK;
 }
 
+static int write_claim(struct commit *commit, void *context)
+{
+    const struct claim *claim = context;
+    struct heap_directory *directory = heap.directory;
+    __auto_type write = kind_is_small(claim->kind) ? write_small_claim : write_large_claim;
+    uint64_t lowest = directory->lowest_unused;
+    if (!rank.checks || lowest >= directory->blocks_end ||
+        directory->blocks_end > directory->charged_bytes / PARTITION_BYTES + SKIPPED_BLOCKS_MAX)
+        return write(commit, context);
+    COMMIT_SET(commit, directory->lowest_unused, directory->blocks_end);
+    int result = write(commit, context);
+    COMMIT_SET(commit, directory->lowest_unused, lowest);
+    return result == DSM_OK ? DSM_OK : write(commit, context);
+}
+
+/* With the latch held. */
+static void shorten_quarantine(uint64_t most)
+{
+    while (quarantine.end - quarantine.start > most)
+        blocks_disown(&heap, quarantine.blocks[quarantine.start++ % QUARANTINE_BLOCKS]);
+}
+
+/* Likewise. */
+static void retire(uint64_t block)
+{
+    if (likely(!rank.checks) || !kind_is_small(heap.blocks[block].kind)) {
+        blocks_disown(&heap, block);
+        return;
+    }
+    uint64_t share = load_relaxed(&rank.control->heap_size) / PARTITION_BYTES / QUARANTINE_SHARE;
+    quarantine.blocks[quarantine.end++ % QUARANTINE_BLOCKS] = (uint32_t)block;
+    shorten_quarantine(min_u64(share / rank.store.geometry.ranks, QUARANTINE_BLOCKS - 1));
+}
+
 /* The rest of a batch is listed for any rank of this node, but only after the commit, which would
  * be rolled back if this rank died in it. */
 static int try_to_claim(struct claim *claim)
 {
-    bool small = kind_is_small(claim->kind);
-    if (small) {
+    if (kind_is_small(claim->kind)) {
         rank_latch();
         claim->block = blocks_take(&heap, claim->kind, claim->size_class, rank.slot_index);
         latch_release(rank.control);
         if (claim->block)
             return DSM_OK;
     }
-    int result = token_run(small ? write_small_claim : write_large_claim, claim);
+    int result = token_run(write_claim, claim);
     if (result != DSM_OK || claim->count == 1)
         return result;
     rank_latch();
@@ -85,6 +129,7 @@ static int try_to_claim(struct claim *claim)
 void pools_give_back(void)
 {
     rank_latch();
+    shorten_quarantine(0);
     for (size_t kind = 0; kind < SMALL_KINDS; kind++) {
         for (size_t i = 0; i < SIZE_CLASSES; i++) {
             struct pool *pool = &pools[kind][i];
@@ -180,12 +225,14 @@ int pools_claim_large(uint8_t kind, uint32_t type, uint64_t bytes, uint64_t *obj
     view_discard(claim.block << PARTITION_SHIFT, large_block_count(&heap.blocks[claim.block])
                                                      << PARTITION_SHIFT);
     *object = large_object(claim.block, kind);
+    if (rank.checks)
+        tenants_note_large(*object, type, bytes);
     return DSM_OK;
 }
 
 void pools_finish(bool committed)
 {
-    for (size_t i = 0; !committed && i < fresh.blocks.count; i++) {
+    for (size_t i = 0; !committed && !rank.checks && i < fresh.blocks.count; i++) {
         const struct block *block = &heap.blocks[fresh.blocks.items[i].block];
         if (kind_is_small(block->kind))
             pools[block->kind][block->size_class].slot = pools[block->kind][block->size_class].end =
@@ -195,7 +242,7 @@ void pools_finish(bool committed)
         return;
     rank_latch();
     while (spent.count > 0)
-        blocks_disown(&heap, array_pop(&spent));
+        retire(array_pop(&spent));
     latch_release(rank.control);
 }
 
@@ -203,4 +250,6 @@ void pools_destroy(void)
 {
     memset(pools, 0, sizeof pools);
     array_free(&spent);
+    quarantine.start = quarantine.end = 0;
+    tenants_forget();
 }

@@ -18,6 +18,17 @@ void process_detach(void)
     this_rank()->hooks = (struct process_hooks){0};
 }
 
+struct instruction process_faulting_instruction(void)
+{
+    return (struct instruction){0};
+}
+
+bool process_step(void (*after)(void))
+{
+    (void)after;
+    return false;
+}
+
 static void run_helper(void *context)
 {
     const struct sim_rank *self = context;

@@ -1,0 +1,233 @@
+#include "dsm/rank/checks.h"
+
+#include "dsm/process/process.h"
+#include "dsm/rank/hooks.h"
+#include "dsm/rank/transaction.h"
+#include "dsm/rank/view.h"
+
+#include <dlfcn.h>
+#include <stdio.h>
+#include <string.h>
+
+/* A step costs two signals, so there is an allowance. Without it a page stays open once touched. */
+enum { STEPS_MAX = 32768, STEPS_A_CLOSING = 1024, PAGES_A_STEP = 4 };
+/* libc's string functions load whole vectors, up to this far from the bytes that they were given.
+ */
+enum { OVERREAD_BYTES = 256 };
+
+static struct {
+    uint64_t steps_spent;
+    uint64_t freed;         /* as the pages with collected objects were last closed */
+    uint64_t guard_changes; /* as every page was last closed */
+    uint64_t kept_first;    /* the pages that the kernel may be using lie in this range */
+    uint64_t kept_end;
+} checks;
+
+static _Thread_local struct {
+    uint64_t pages[PAGES_A_STEP]; /* open for the present instruction */
+    unsigned count;
+    uint64_t libc_read; /* the offset of the last trap, if it was such a read; or 0 */
+} step;
+
+void checks_reset(void)
+{
+    checks = (__typeof__(checks)){0};
+}
+
+static bool must_declare(void)
+{
+    return tx_is_open() && (tx.flags & (DSM_DECLARED | TX_IMPLICIT)) == DSM_DECLARED;
+}
+
+static bool is_forbidden(enum tenant tenant)
+{
+    return tenant == TENANT_COLLECTED || (tenant == TENANT_COMMITTED && must_declare());
+}
+
+static bool is_allowed(enum tenant tenant)
+{
+    return tenant != TENANT_NONE && !is_forbidden(tenant);
+}
+
+static bool any_tenant(uint64_t from, uint64_t to, bool (*fits)(enum tenant tenant))
+{
+    while (from < to) {
+        struct tenancy tenancy = rank_hooks.tenancy(from);
+        if (fits(tenancy.tenant))
+            return true;
+        from = tenancy.end;
+    }
+    return false;
+}
+
+static bool is_kept(uint64_t number)
+{
+    return number >= checks.kept_first && number < checks.kept_end;
+}
+
+static bool needs_watching(uint64_t number)
+{
+    return view.pages[number].access != ACCESS_NONE && !is_kept(number) &&
+           any_tenant(page_start(number), page_start(number + 1), is_forbidden);
+}
+
+/* They keep their shadows, and still count as read. */
+static void close_pages(uint64_t first, uint64_t count)
+{
+    view_guard(first, count, ACCESS_NONE);
+}
+
+static bool close_if_open(uint64_t number, void *run)
+{
+    if (view.pages[number].access != ACCESS_NONE)
+        page_run_add(run, number);
+    return false;
+}
+
+static bool close_if_watched(uint64_t number, void *run)
+{
+    if (needs_watching(number))
+        page_run_add(run, number);
+    return false;
+}
+
+static void close_all(bool (*visit)(uint64_t number, void *run))
+{
+    struct page_run run = {.apply = close_pages};
+    view_any_page(visit, &run);
+    page_run_flush(&run);
+    checks.steps_spent -= min_u64(checks.steps_spent, STEPS_A_CLOSING);
+}
+
+static void notice_frees(void)
+{
+    uint64_t freed = rank_hooks.freed();
+    if (freed == checks.freed)
+        return;
+    checks.freed = freed;
+    close_all(close_if_watched);
+}
+
+void checks_synchronise(void)
+{
+    bool had_kept_pages = checks.kept_end > 0;
+    if (!tx_is_open() || !tx_is_implicit())
+        checks.kept_first = checks.kept_end = 0;
+    if (!must_declare()) {
+        notice_frees();
+    } else if (view.guard_changes != checks.guard_changes || had_kept_pages) {
+        close_all(close_if_open);
+        checks.guard_changes = view.guard_changes;
+    }
+}
+
+void checks_after_allocation(uint64_t object)
+{
+    struct page_run run = {.apply = close_pages};
+    uint64_t end = round_up(page_at(object) + 1, pages_per_partition());
+    for (uint64_t number = page_at(object); number < end; number++)
+        close_if_watched(number, &run);
+    page_run_flush(&run);
+}
+
+void checks_keep_open(uint64_t offset, uint64_t size)
+{
+    uint64_t first = page_at(offset);
+    checks.kept_first = checks.kept_end ? min_u64(checks.kept_first, first) : first;
+    checks.kept_end = max_u64(checks.kept_end, page_at(offset + size - 1) + 1);
+}
+
+/* An address may have come by other means before the commit that allocated it did. */
+static struct tenancy sure_tenancy(uint64_t offset)
+{
+    struct tenancy tenancy = rank_hooks.tenancy(offset);
+    if (tenancy.tenant != TENANT_COLLECTED || load_acquire(&rank.control->token_here))
+        return tenancy;
+    rank_poll_cluster(POLL_LATEST, WAIT_KEEP);
+    return rank_hooks.tenancy(offset);
+}
+
+/* SIGABRT stops a debugger at the very place. `pc` may be 0. */
+static _Noreturn void accuse(const char *deed, uint64_t offset, enum tenant tenant, uintptr_t pc)
+{
+    char object[320];
+    char code[128] = "";
+    void *address = address_at(offset);
+    Dl_info module;
+    rank_hooks.describe(offset, object, sizeof object);
+    rank_unlock();
+    if (pc && dladdr((const void *)pc, &module) && module.dli_fname) {
+        const char *slash = strrchr(module.dli_fname, '/');
+        snprintf(code, sizeof code, ", by the code at %.64s+%#lx",
+                 slash ? slash + 1 : module.dli_fname, pc - (uintptr_t)module.dli_fbase);
+    }
+    if (tenant == TENANT_COLLECTED)
+        warn_user("check: use of a collected object: %s at %p%s. That was %s. An address kept "
+                  "outside reference fields, names, stacks and globals needs dsm_pin.",
+                  deed, address, code, object);
+    else
+        warn_user("check: plain access in a declared transaction: %s at %p%s. That is %s. Use "
+                  "DSM_GET and DSM_SET, or begin without DSM_DECLARED.",
+                  deed, address, code, object);
+    abort();
+}
+
+/* A read at an object's very start is meant, unless it goes on from one just before, or libc
+ * rounded it down to keep within the page. */
+static bool may_be_overread(uint64_t offset, const struct tenancy *tenancy)
+{
+    bool goes_on = step.libc_read && offset - step.libc_read + OVERREAD_BYTES <= 2 * OVERREAD_BYTES;
+    if (offset == tenancy->start && !goes_on &&
+        within_page(offset) < view.page_bytes - OVERREAD_BYTES)
+        return false;
+    uint64_t page = offset - within_page(offset);
+    return any_tenant(offset - min_u64(within_page(offset), OVERREAD_BYTES),
+                      min_u64(offset + OVERREAD_BYTES, page + view.page_bytes), is_allowed);
+}
+
+static void end_step(void)
+{
+    rank_lock_unparked();
+    while (step.count > 0) {
+        uint64_t number = step.pages[--step.count];
+        if (rank.phase == RANK_JOINED && !is_kept(number))
+            close_pages(number, 1);
+    }
+    rank_unlock();
+}
+
+bool checks_on_fault(uint64_t offset, enum access access)
+{
+    struct instruction instruction = process_faulting_instruction();
+    struct tenancy tenancy = sure_tenancy(offset);
+    bool is_libc_read = instruction.is_in_libc && access == ACCESS_READ;
+    if (is_forbidden(tenancy.tenant) && !(is_libc_read && may_be_overread(offset, &tenancy)))
+        accuse(access == ACCESS_WRITE ? "a store" : "a load", offset, tenancy.tenant,
+               instruction.address);
+    step.libc_read = is_libc_read ? offset : 0;
+    if (!view_bytes_in_use(offset, 1))
+        return false;
+    uint64_t number = page_at(offset);
+    view_open(number, 1, access, PATIENCE_TRAP);
+    view.pages[number].used_in = view.transaction;
+    rank_count(COUNT_FAULTS, 1);
+    if (checks.steps_spent < STEPS_MAX && step.count < PAGES_A_STEP && needs_watching(number) &&
+        process_step(end_step)) {
+        step.pages[step.count++] = number;
+        checks.steps_spent++;
+    }
+    return true;
+}
+
+void checks_on_kernel_access(uint64_t offset, bool for_writing)
+{
+    enum tenant tenant = sure_tenancy(offset).tenant;
+    if (is_forbidden(tenant))
+        accuse(for_writing ? "a call that writes" : "a call that reads", offset, tenant, 0);
+}
+
+void checks_on_declared(const char *call, uint64_t offset)
+{
+    if (in_heap(offset) && sure_tenancy(offset).tenant == TENANT_COLLECTED)
+        accuse(call, offset, TENANT_COLLECTED, 0);
+}

@@ -1,0 +1,101 @@
+#include "gc/mutator/tenants.h"
+
+#include "dsm/rank/fetch.h"
+#include "gc/heap/types.h"
+#include "gc/mutator/fresh.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+enum { LARGE_KEPT = 256 };
+
+struct likeness {
+    uint64_t start; /* of the program's bytes */
+    uint64_t bytes;
+    uint32_t type;
+};
+
+static struct likeness large[LARGE_KEPT];
+static uint64_t large_count;
+
+void tenants_note_large(uint64_t object, uint32_t type, uint64_t bytes)
+{
+    large[large_count++ % LARGE_KEPT] = (struct likeness){object + HEADER_BYTES, bytes, type};
+}
+
+void tenants_forget(void)
+{
+    large_count = 0;
+}
+
+uint64_t tenants_freed(void)
+{
+    return __atomic_load_n(&heap.directory->freed.bytes, __ATOMIC_ACQUIRE);
+}
+
+/* Freeing a slot leaves its header as it was. */
+static uint64_t shape_at(uint64_t object)
+{
+    page_fetched(object);
+    return *(const word_t *)view_bytes(object, ACCESS_WRITE);
+}
+
+struct tenancy tenants_at(uint64_t offset)
+{
+    struct place place = heap_locate(&heap, offset);
+    uint64_t block_end = round_up(offset + 1, PARTITION_BYTES);
+    if (place.kind == BLOCK_UNUSED)
+        return (struct tenancy){place.block < heap.directory->blocks_end ? TENANT_COLLECTED
+                                                                         : TENANT_NONE,
+                                0, block_end};
+    uint64_t start = place.object + HEADER_BYTES;
+    bool small = kind_is_small(place.kind);
+    if (offset >= place.end || (small && place.end > block_end))
+        return (struct tenancy){TENANT_NONE, 0, block_end};
+    if (offset < start)
+        return (struct tenancy){TENANT_NONE, 0, start};
+    enum tenant tenant = TENANT_NONE;
+    if (fresh_has(&place))
+        tenant = TENANT_FRESH;
+    else if (place.taken)
+        tenant = TENANT_COMMITTED;
+    else if (small && shape_at(place.object))
+        tenant = TENANT_COLLECTED;
+    return (struct tenancy){tenant, start, place.end};
+}
+
+/* Its type is TYPE_NONE if nothing is known. */
+static struct likeness recall(uint64_t offset)
+{
+    struct place place = heap_locate(&heap, offset);
+    if (place.kind != BLOCK_UNUSED) {
+        const struct block *block = &heap.blocks[place.block];
+        if (!kind_is_small(place.kind))
+            return (struct likeness){place.object + HEADER_BYTES, block->bytes, block->type};
+        uint64_t shape = shape_at(place.object);
+        uint32_t type = shape_type(shape) < heap.directory->type_count ? shape_type(shape) : 0;
+        return (struct likeness){place.object + HEADER_BYTES,
+                                 shape_count(shape) * type_at(&heap, type)->size, type};
+    }
+    for (uint64_t age = 1; age <= min_u64(large_count, LARGE_KEPT); age++) {
+        const struct likeness *known = &large[(large_count - age) % LARGE_KEPT];
+        if (offset - known->start < known->bytes)
+            return *known;
+    }
+    return (struct likeness){0};
+}
+
+void tenants_describe(uint64_t offset, char *text, size_t size)
+{
+    struct likeness object = recall(offset);
+    if (object.type == TYPE_NONE) {
+        snprintf(text, size, "an object whose memory has gone back to the system");
+        return;
+    }
+    snprintf(text, size, "byte %" PRIu64 " of the object at %p (%.200s, %" PRIu64 " bytes)",
+             offset - object.start, address_at(object.start),
+             type_name(type_at(&heap, object.type)), object.bytes);
+    for (char *c = text; *c; c++)
+        if ((unsigned char)*c < ' ' || *c == '\177')
+            *c = '?';
+}
