@@ -4,11 +4,12 @@
 #include "dsm/disk/replay.h"
 #include "dsm/store/log.h"
 
+#include <stdio.h>
 #include <string.h>
 
 struct copying {
     struct copy *copy;
-    struct volume to;
+    struct volume *to;
     uint8_t *buffer;
     int log; /* not flushed at each write */
     uint64_t log_offset;
@@ -17,11 +18,10 @@ struct copying {
 static int put(struct copying *copying, int fd, const char *name, size_t size, uint64_t at)
 {
     if (atomic_load(&copying->copy->cancelled))
-        return fail(DSM_EPEER, "the job ended before the copy was whole. Remove %s.",
-                    copying->to.heap);
+        return fail(DSM_EPEER, "the job ended before the copy was whole");
     int error = files_write(fd, copying->buffer, size, at);
     atomic_fetch_add(copying->copy->bytes_done, size);
-    return error == 0 ? DSM_OK : volume_fail(&copying->to, "write", name, error);
+    return error == 0 ? DSM_OK : volume_fail(copying->to, "write", name, error);
 }
 
 static int copy_segments(struct copying *copying, struct checkpoint_head *image)
@@ -35,11 +35,11 @@ static int copy_segments(struct copying *copying, struct checkpoint_head *image)
             return report_damage(volume_path(from, FILE_SEGMENTS), place_in_file(record->place),
                                  fault);
         record->place = (uint32_t)i + 1;
-        result = put(copying, copying->to.segments, FILE_SEGMENTS,
+        result = put(copying, copying->to->segments, FILE_SEGMENTS,
                      (size_t)record->blocks * DISK_BLOCK, place_in_file(record->place));
     }
-    int error = result == DSM_OK ? files_sync(copying->to.segments) : 0;
-    return error == 0 ? result : volume_fail(&copying->to, "flush", FILE_SEGMENTS, error);
+    int error = result == DSM_OK ? files_sync(copying->to->segments) : 0;
+    return error == 0 ? result : volume_fail(copying->to, "flush", FILE_SEGMENTS, error);
 }
 
 static uint32_t bytes_through(const struct record_head *record, uint64_t last_seq)
@@ -58,7 +58,7 @@ static int put_record(struct copying *copying, struct record_head head, const vo
 {
     struct record_head *record = (struct record_head *)copying->buffer;
     size_t size = round_up(sizeof head + head.bytes, DISK_BLOCK);
-    head.generation = copying->to.head.generation;
+    head.generation = copying->to->head.generation;
     head.block = (uint32_t)(copying->log_offset / DISK_BLOCK);
     head.durable_seq = copying->copy->last_seq;
     *record = head;
@@ -98,12 +98,24 @@ static int copy_log(struct copying *copying)
                       "");
 }
 
+static int write_checkpoint(const struct volume *to, struct checkpoint_head *image)
+{
+    int fd = volume_write_checkpoint(to, image);
+    if (fd < 0)
+        return fd;
+    int error = files_sync(fd);
+    files_close(fd);
+    return error == 0 ? DSM_OK : volume_fail(to, "flush", FILE_NEW_CHECKPOINT, error);
+}
+
 static int copy_files(struct copying *copying, struct checkpoint_head *image)
 {
-    struct volume *to = &copying->to;
+    struct volume *to = copying->to;
     int result = volume_open_new(to, copying->copy->to, image->node, image->nodes);
-    if (result != DSM_OK)
+    if (result != DSM_OK) {
+        volume_close(to);
         return result;
+    }
     image->identity = copying->copy->identity;
     to->head = *image;
     result = copy_segments(copying, image);
@@ -115,18 +127,51 @@ static int copy_files(struct copying *copying, struct checkpoint_head *image)
     files_close(copying->log);
     if (error != 0)
         return volume_fail(to, "flush", name, error);
-    return result == DSM_OK ? volume_install_checkpoint(to, image) : result;
+    return result == DSM_OK ? write_checkpoint(to, image) : result;
+}
+
+int copy_check_target(const char *to)
+{
+    for (uint32_t node = 0; node < JOB_NODES_MAX; node++) {
+        char path[FILE_PATH_MAX];
+        snprintf(path, sizeof path, "%s/node-%u/" FILE_CHECKPOINT, to, node);
+        if (files_exist(path))
+            return fail(DSM_ESTATE, "%s holds a heap already. Give a new directory.", to);
+    }
+    return DSM_OK;
+}
+
+int copy_keep(struct copy *copy)
+{
+    int result = volume_replace_checkpoint(&copy->made);
+    int error = result == DSM_OK ? files_sync(copy->made.folder_fd) : 0;
+    if (error != 0)
+        result = volume_fail(&copy->made, "flush", "", error);
+    volume_close(&copy->made);
+    return result;
+}
+
+void copy_discard(struct copy *copy)
+{
+    struct volume *made = &copy->made;
+    if (!made->exists)
+        return;
+    files_truncate(made->segments, 0);
+    for (size_t i = 0; i < LOG_FILES; i++)
+        files_truncate(made->logs[i], 0);
+    files_close(files_open(volume_path(made, FILE_NEW_CHECKPOINT), FILES_REPLACE));
+    volume_close(made);
 }
 
 int copy_run(struct copy *copy)
 {
-    struct copying copying = {copy, .buffer = sparse_reserve(RECORD_BYTES_MAX, "a backup")};
+    struct copying copying = {copy, &copy->made,
+                              .buffer = sparse_reserve(RECORD_BYTES_MAX, "a backup")};
     struct checkpoint_head *image = NULL;
     int result = copying.buffer ? volume_read_checkpoint(copy->from, &image) : DSM_ENOMEM;
     if (result == DSM_OK)
         result = copy_files(&copying, image);
     free(image);
-    volume_close(&copying.to);
     sparse_release(copying.buffer, RECORD_BYTES_MAX);
     return result;
 }

@@ -11,9 +11,17 @@ struct copy {
     uint64_t last_seq; /* on every node's disk, and not before any node's checkpoint */
     _Atomic uint64_t *bytes_done;
     _Atomic bool cancelled;
+    struct volume made; /* open once this copy has files of its own */
 };
 
-/* It checks all that it reads, and the copy is no heap until it is whole. Fails through fail(). */
+/* These fail through fail(). */
+
+/* Refuses a directory that holds any part of a heap. */
+int copy_check_target(const char *to);
+/* It checks all that it reads. The copy is no heap yet, and one of the next two must follow. */
 int copy_run(struct copy *copy);
+int copy_keep(struct copy *copy);
+/* Leaves only empty files, over which another copy may be made. */
+void copy_discard(struct copy *copy);
 
 #endif

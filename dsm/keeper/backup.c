@@ -5,7 +5,8 @@
 #include <stdio.h>
 #include <string.h>
 
-enum backup_step { STEP_HOLD, STEP_HELD, STEP_COPY, STEP_COPIED };
+/* Each order from the leader, and then its answer. An order carries the first failure so far. */
+enum backup_step { STEP_HOLD, STEP_HELD, STEP_COPY, STEP_COPIED, STEP_END, STEP_ENDED };
 
 struct backup_message {
     int64_t result;
@@ -43,48 +44,74 @@ static void *copy_in_thread(void *context)
     return NULL;
 }
 
-static void end_part(struct node *node, int result, const char *failure)
+static void answer(struct node *node, uint32_t leader, enum backup_step step, int result)
+{
+    tell(node, leader, step, (struct backup_message){.result = result},
+         result == DSM_OK ? "" : dsm_last_error());
+}
+
+static void say_copied(struct node *node, int result)
 {
     struct keeper *keeper = node->keeper;
-    keeper->backup.phase = BACKUP_NONE;
+    keeper->backup.phase = BACKUP_COPIED;
     keeper->checkpoint.held = false;
-    tell(node, keeper->backup.leader, STEP_COPIED, (struct backup_message){.result = result},
-         failure);
+    answer(node, keeper->backup.leader, STEP_COPIED, result);
+}
+
+static void hold(struct node *node, uint32_t leader, const struct backup_message *order)
+{
+    struct backup *backup = &node->keeper->backup;
+    backup->phase = BACKUP_HOLDING;
+    backup->leader = leader;
+    backup->copy = (struct copy){.from = &node->keeper->volume,
+                                 .bytes_done = &node->control->backup.bytes_done};
+    snprintf(backup->copy.to, sizeof backup->copy.to, "%.*s", HEAP_PATH_MAX - 1, order->text);
+    node->keeper->checkpoint.held = true;
+}
+
+static void end_part(struct node *node, const struct backup_message *order)
+{
+    struct backup *backup = &node->keeper->backup;
+    int result = DSM_OK;
+    if (order->result == DSM_OK)
+        result = copy_keep(&backup->copy);
+    else
+        copy_discard(&backup->copy);
+    backup->phase = BACKUP_NONE;
+    answer(node, backup->leader, STEP_ENDED, result);
 }
 
 static void start_copy(struct node *node, const struct backup_message *order)
 {
     struct backup *backup = &node->keeper->backup;
     if (order->result != DSM_OK) {
-        end_part(node, DSM_OK, "");
+        say_copied(node, DSM_OK);
         return;
     }
-    backup->copy = (struct copy){.from = &node->keeper->volume,
-                                 .identity = order->identity,
-                                 .last_seq = order->seq,
-                                 .bytes_done = &node->control->backup.bytes_done};
-    snprintf(backup->copy.to, sizeof backup->copy.to, "%.*s", HEAP_PATH_MAX - 1, order->text);
+    backup->copy.identity = order->identity;
+    backup->copy.last_seq = order->seq;
     atomic_store(&backup->copied, false);
     backup->phase = BACKUP_COPYING;
     if (process_spawn(&backup->thread, "txdsm-backup", copy_in_thread, node) != 0)
-        end_part(node, DSM_ELIMIT, "a node cannot start a thread for the copy. Raise `ulimit -u`.");
+        say_copied(node, fail(DSM_ELIMIT,
+                              "a node cannot start a thread for the copy. Raise `ulimit -u`."));
 }
 
 static void note_answer(struct node *node, enum backup_step step,
-                        const struct backup_message *answer)
+                        const struct backup_message *reply)
 {
     struct backup *backup = &node->keeper->backup;
     struct backup_request *request = &node->control->backup;
-    backup->last_seq = max_u64(backup->last_seq, answer->seq);
-    if (answer->result != DSM_OK && request->result == DSM_OK) {
-        request->result = (int32_t)answer->result;
+    backup->last_seq = max_u64(backup->last_seq, reply->seq);
+    if (reply->result != DSM_OK && request->result == DSM_OK) {
+        request->result = (int32_t)reply->result;
         snprintf(request->failure, sizeof request->failure, "%.*s", ERROR_TEXT_MAX - 1,
-                 answer->text);
+                 reply->text);
     }
     if (--backup->answers_due > 0)
         return;
-    if (step == STEP_HELD) {
-        tell_all(node, STEP_COPY);
+    if (step != STEP_ENDED) {
+        tell_all(node, step + 1);
         return;
     }
     backup->leads = false;
@@ -97,23 +124,23 @@ bool backup_on_message(struct node *node, uint32_t peer, const struct message *m
                        size_t words)
 {
     const struct backup_message *body = (const struct backup_message *)message->words;
-    if (!node->keeper || words * WORD != sizeof *body || message->argument > STEP_COPIED)
+    if (!node->keeper || words * WORD != sizeof *body || message->argument > STEP_ENDED)
         return false;
     struct backup *backup = &node->keeper->backup;
     enum backup_step step = message->argument;
-    if (step == STEP_HELD || step == STEP_COPIED) {
+    if (step == STEP_HELD || step == STEP_COPIED || step == STEP_ENDED) {
         if (backup->answers_due == 0)
             return false;
         note_answer(node, step, body);
     } else if (step == STEP_HOLD && backup->phase == BACKUP_NONE) {
-        backup->phase = BACKUP_HOLDING;
-        backup->leader = peer;
-        node->keeper->checkpoint.held = true;
+        hold(node, peer, body);
     } else if (step == STEP_COPY && backup->phase == BACKUP_HELD && backup->leader == peer) {
         start_copy(node, body);
+    } else if (step == STEP_END && backup->phase == BACKUP_COPIED && backup->leader == peer) {
+        end_part(node, body);
     } else {
-        tell(node, peer, step + 1, (struct backup_message){.result = DSM_ESTATE},
-             "another backup of this heap is being made. Wait until it ends.");
+        answer(node, peer, step + 1,
+               fail(DSM_ESTATE, "another backup of this heap is being made. Wait until it ends."));
     }
     return true;
 }
@@ -125,10 +152,13 @@ static void say_held(struct node *node)
     bool is_unsure = keeper->checkpoint.phase >= CHECKPOINT_FLUSHING_FILE;
     uint64_t seq = keeper->volume.read_only ? node->control->first_seq
                                             : load_relaxed(&node->control->durable_seq);
+    int result = is_unsure ? fail(DSM_EIO, "the disk failed during a checkpoint. End the job, and "
+                                           "use dsmctl backup --heap.")
+                           : copy_check_target(keeper->backup.copy.to);
     keeper->backup.phase = BACKUP_HELD;
     tell(node, keeper->backup.leader, STEP_HELD,
-         (struct backup_message){.result = is_unsure ? DSM_EIO : DSM_OK, .seq = seq},
-         "the disk failed during a checkpoint. End the job, and use dsmctl backup --heap.");
+         (struct backup_message){.result = result, .seq = seq},
+         result == DSM_OK ? "" : dsm_last_error());
 }
 
 void backup_step(struct node *node)
@@ -147,14 +177,15 @@ void backup_step(struct node *node)
         say_held(node);
     if (backup->phase == BACKUP_COPYING && atomic_load(&backup->copied)) {
         pthread_join(backup->thread, NULL);
-        end_part(node, backup->result, backup->failure);
+        say_copied(node,
+                   backup->result == DSM_OK ? DSM_OK : fail(backup->result, "%s", backup->failure));
     }
 }
 
 void backup_close(struct backup *backup)
 {
-    if (backup->phase != BACKUP_COPYING)
-        return;
     atomic_store(&backup->copy.cancelled, true);
-    pthread_join(backup->thread, NULL);
+    if (backup->phase == BACKUP_COPYING)
+        pthread_join(backup->thread, NULL);
+    copy_discard(&backup->copy);
 }

@@ -1,6 +1,6 @@
 /* A copy of a stored heap that is in use. Each node stops taking checkpoints and says how far it
  * knows the log to be durable. Then a thread on each copies its files, up to the furthest of those
- * commits. No rank waits. */
+ * commits. The copies become a heap only when all are whole. No rank waits. */
 #ifndef DSM_KEEPER_BACKUP_H
 #define DSM_KEEPER_BACKUP_H
 
@@ -10,7 +10,7 @@
 
 #include <pthread.h>
 
-enum backup_phase { BACKUP_NONE, BACKUP_HOLDING, BACKUP_HELD, BACKUP_COPYING };
+enum backup_phase { BACKUP_NONE, BACKUP_HOLDING, BACKUP_HELD, BACKUP_COPYING, BACKUP_COPIED };
 
 struct backup {
     /* For a tool of this node. */

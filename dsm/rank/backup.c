@@ -9,6 +9,20 @@ static bool is_answered(void *ticket)
     return atomic_load(&rank.control->backup.answered) >= *(const uint64_t *)ticket;
 }
 
+static int read_answer(uint64_t ticket, uint64_t *last_seq)
+{
+    const struct backup_request *request = &rank.control->backup;
+    int result = request->result;
+    if (result != DSM_OK)
+        fail(result, "%.*s", ERROR_TEXT_MAX - 1, request->failure);
+    *last_seq = request->last_seq;
+    atomic_thread_fence(memory_order_acquire);
+    if (atomic_load(&request->asked) != ticket)
+        return fail(DSM_ESTATE, "another backup began before this one's outcome was read. "
+                                "`dsmctl check --heap` says whether the copy is whole.");
+    return result;
+}
+
 static int ask(const char *path, uint64_t *last_seq)
 {
     struct backup_request *request = &rank.control->backup;
@@ -29,10 +43,7 @@ static int ask(const char *path, uint64_t *last_seq)
         return fail(DSM_ESTATE, "another backup of this heap is being made. Wait until it ends.");
     store_call_node(&rank.store);
     int result = rank_wait(&rank.control->sync_bell, is_answered, &ticket, WAIT_RELEASE, NEVER);
-    *last_seq = request->last_seq;
-    if (result != DSM_OK || request->result == DSM_OK)
-        return result;
-    return fail(request->result, "%s", request->failure);
+    return result == DSM_OK ? read_answer(ticket, last_seq) : result;
 }
 
 int backup_take(const char *directory, uint64_t *last_seq)

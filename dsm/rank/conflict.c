@@ -4,7 +4,7 @@
 #include "dsm/rank/changes.h"
 #include "dsm/rank/touches.h"
 
-enum { CLOSINGS_MAX = 7 };
+enum { CLOSINGS_MAX = 7, ENTRIES_LOOKED_AT = 4 };
 
 static inline bool may_conflict(const struct entry *entry)
 {
@@ -80,6 +80,21 @@ void conflict_record(const struct read_set *reads)
     store_release(&ring->count, load_relaxed(&ring->count) + 1);
 }
 
+/* The same commit may go on to a word that both wrote, and then the sharing was not false. */
+static void look_for_true_sharing(struct read_set *reads, uint64_t position)
+{
+    for (int i = 0; i < ENTRIES_LOOKED_AT && reads->found.ours != reads->found.theirs; i++) {
+        const struct entry *entry = log_at(&rank.store, position);
+        position = log_after(entry, position);
+        if (entry->kind == ENTRY_END)
+            return;
+        if (!may_conflict(entry) || !conflicts(reads, entry))
+            continue;
+        struct conflict other = describe(reads, entry);
+        reads->found = other.ours == other.theirs ? other : reads->found;
+    }
+}
+
 static bool conflict_in_log(struct read_set *reads)
 {
     uint64_t head = load_acquire(&rank.control->head);
@@ -90,6 +105,7 @@ static bool conflict_in_log(struct read_set *reads)
             reads->checked = (struct log_mark){position, entry->offset};
         } else if (may_conflict(entry) && conflicts(reads, entry)) {
             reads->found = describe(reads, entry);
+            look_for_true_sharing(reads, position);
             return true;
         }
     }

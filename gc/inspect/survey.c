@@ -1,8 +1,10 @@
 #include "gc/inspect/survey.h"
 
 #include "dsm/base/table.h"
+#include "dsm/rank/evict.h"
 #include "dsm/rank/transaction.h"
 #include "dsm/rank/view.h"
+#include "gc/heap/copies.h"
 #include "gc/inspect/census.h"
 #include "gc/mutator/mutator.h"
 
@@ -13,6 +15,7 @@ enum { RECORDS_A_READ = 4096 };
 static uint64_t peek_word(uint64_t offset)
 {
     uint64_t word;
+    evict_if_full();
     declared_peek(&word, offset, sizeof word);
     return word;
 }
@@ -51,6 +54,7 @@ static void add_object(struct survey *survey, uint64_t offset, uint64_t shape)
         .home = home_of(&rank.store, offset),
         .in_map = in_map,
         .is_spread = place.kind == BLOCK_SPREAD,
+        .is_old_copy = is_old_copy(&heap, &place),
     };
 }
 
@@ -158,16 +162,21 @@ int survey_link_order(const void *a, const void *b)
     return order ? order : (left->field > right->field) - (left->field < right->field);
 }
 
-static void read_heap(struct survey *survey, const struct census *census, unsigned parts)
+static void start_survey(struct survey *survey)
 {
     survey->base = rank.store.geometry.base;
     survey->nodes = rank.store.geometry.nodes;
     survey->commit = view.mark.seq;
+    copy_types(survey);
+}
+
+static void read_heap(struct survey *survey, const struct census *census, unsigned parts)
+{
+    start_survey(survey);
     survey->subject = census->object;
     survey->tally = census->objects;
     survey->roots_commit = survey->horizon = census->roots_seq;
     survey->horizon_rank = NO_RANK;
-    copy_types(survey);
     if (!survey->subject)
         add_object(survey, ANCHOR_OBJECT, shape_of(TYPE_ANCHOR, 1));
     read_records(survey, census->record_count);
@@ -197,6 +206,20 @@ int survey_take(const void *address, unsigned parts, struct survey *survey)
     const struct survey_object *subject = survey_target(survey, (uintptr_t)address);
     survey->subject = subject ? subject->offset : 0;
     return survey->subject ? DSM_OK : census_refuse_address(address);
+}
+
+void survey_take_places(const u64_array *offsets, struct survey *survey)
+{
+    struct table seen = {0};
+    *survey = (struct survey){0};
+    rank_lock();
+    start_survey(survey);
+    add_object(survey, ANCHOR_OBJECT, shape_of(TYPE_ANCHOR, 1));
+    for (size_t i = 0; i < offsets->count; i++)
+        add_neighbour(survey, &seen, offsets->items[i]);
+    rank_unlock();
+    table_free(&seen);
+    array_sort(&survey->objects, offset_order);
 }
 
 void survey_free(struct survey *survey)

@@ -14,6 +14,7 @@ struct survey_object {
     uint32_t home;
     bool in_map;
     bool is_spread;
+    bool is_old_copy; /* of an object that has moved */
 };
 
 struct survey_link {
@@ -75,6 +76,8 @@ struct survey {
 /* Call it outside a transaction. With an address it takes that object, its backlinks and its
  * neighbours; with NULL, the whole heap. `parts` are of enum survey_part. */
 int survey_take(const void *address, unsigned parts, struct survey *survey);
+/* In a transaction: takes only the objects that those offsets are in, with no links. */
+void survey_take_places(const u64_array *offsets, struct survey *survey);
 void survey_free(struct survey *survey);
 
 /* The object whose slot the offset is in, header included; NULL if there is none. */

@@ -92,10 +92,11 @@ static void shorten_quarantine(uint64_t most)
         blocks_disown(&heap, quarantine.blocks[quarantine.start++ % QUARANTINE_BLOCKS]);
 }
 
-/* Likewise. */
+/* Likewise. A car that has an owner would never be compacted. */
 static void retire(uint64_t block)
 {
-    if (likely(!rank.checks) || !kind_is_small(heap.blocks[block].kind)) {
+    uint8_t kind = heap.blocks[block].kind;
+    if (likely(!rank.checks) || (kind != BLOCK_PLAIN && kind != BLOCK_TYPED)) {
         blocks_disown(&heap, block);
         return;
     }

@@ -329,7 +329,7 @@ EOF
     expect 1 sh -c 'dsmctl ls --job "$0" >/dev/full' "$name"
     has err 'cannot write'
     expect 0 dsmctl --help
-    same "$(grep -cE '^  (backlinks|why|show|graph|ls|stat|top|check|gc|stop) ' out)" 10
+    same "$(grep -cE '^  (backlinks|why|show|graph|ls|stat|top|conflicts|check|gc|compact|backup|stop) ' out)" 13
     expect 0 dsmctl graph --help
     has out '--limit'
     finish

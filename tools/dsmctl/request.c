@@ -28,9 +28,15 @@ static const struct command commands[] = {
      FLAG_PROMETHEUS, command_stat, HEAP_READ},
     {"top", "", "a live screen of the counters", OPERAND_NONE, FLAG_LIMIT, command_top,
      HEAP_UNOPENED},
+    {"conflicts", "", "the objects and pages that cause retries", OPERAND_NONE, FLAG_LIMIT,
+     command_conflicts, HEAP_READ},
     {"check", "", "whether backlinks, references and allocation agree", OPERAND_NONE, 0,
      command_check, HEAP_VERIFY},
     {"gc", "", "collect all garbage now", OPERAND_NONE, 0, command_gc, HEAP_WRITE},
+    {"compact", "", "collect, and pack the movable objects", OPERAND_NONE, 0, command_compact,
+     HEAP_WRITE},
+    {"backup", "DIR", "write a consistent copy of a stored heap", OPERAND_NEEDED, 0, command_backup,
+     HEAP_READ},
     {"stop", "", "end the job, as SIGTERM to its dsmrun does", OPERAND_NONE, 0, command_stop,
      HEAP_UNOPENED},
 };
@@ -46,7 +52,7 @@ static const struct option {
     {"--json", NULL, FLAG_JSON, "print JSON"},
     {"--all", NULL, FLAG_ALL, "backlinks: those of every object"},
     {"--prometheus", NULL, FLAG_PROMETHEUS, "stat: print Prometheus's text format"},
-    {"--limit", "N", FLAG_LIMIT, "graph: N objects at most (50); top: N updates"},
+    {"--limit", "N", FLAG_LIMIT, "graph: N objects (50); conflicts: N rows (10); top: N updates"},
     {"--help", NULL, FLAG_HELP, "print this"},
     {"-h", NULL, FLAG_HELP, NULL},
     {"--version", NULL, FLAG_VERSION, "print the version"},
@@ -127,6 +133,11 @@ static int parse_option(struct request *request, char *const **word)
     return refuse_unknown("option", &search);
 }
 
+static bool takes_object(const struct command *command)
+{
+    return strstr(command->arguments, "OBJECT");
+}
+
 static int check_combination(const struct request *request)
 {
     const struct command *command = request->command;
@@ -143,20 +154,24 @@ static int check_combination(const struct request *request)
     if (request->operand && (request->flags & FLAG_ALL))
         return fail(DSM_EINVAL, "give an object or --all, not both.");
     if (command->operand == OPERAND_NEEDED && !request->operand && !(request->flags & FLAG_ALL))
-        return fail(DSM_EINVAL, "%s needs a name or an address. Usage: dsmctl %s %s", command->name,
-                    command->name, command->arguments);
+        return fail(DSM_EINVAL, "%s needs %s. Usage: dsmctl %s %s", command->name,
+                    takes_object(command) ? "a name or an address" : "a directory", command->name,
+                    command->arguments);
     return DSM_OK;
 }
 
 int request_parse(struct request *request, char *const *words)
 {
     *request = (struct request){0};
+    bool takes_options = true;
     for (char *const *word = words; *word; word++) {
-        if (strcmp(*word, "--") == 0)
-            continue; /* no name or address starts with a dash */
-        int result = **word == '-'      ? parse_option(request, &word)
-                     : request->command ? set_operand(request, *word)
-                                        : set_command(request, *word);
+        if (takes_options && strcmp(*word, "--") == 0) {
+            takes_options = false;
+            continue;
+        }
+        int result = takes_options && **word == '-' ? parse_option(request, &word)
+                     : request->command             ? set_operand(request, *word)
+                                                    : set_command(request, *word);
         if (result != DSM_OK)
             return result;
     }
@@ -185,6 +200,6 @@ void request_print_help(const struct request *request)
         if (options[i].summary &&
             (!command || (options[i].flag & (command->own_flags | COMMON_FLAGS))))
             print_entry(options[i].name, options[i].value, options[i].summary);
-    if (!command || command->operand != OPERAND_NONE)
+    if (!command || takes_object(command))
         puts("\nOBJECT is a name such as /dir/name, or an address such as 0x550000010020.");
 }

@@ -56,7 +56,7 @@ static char *explain(const struct survey *survey, const struct mismatch *mismatc
     }
 }
 
-/* Of the program's own. A binding counts as one reference. */
+/* Of the program's own. A binding counts as one reference, and an old copy for nothing. */
 struct extent {
     uint64_t objects;
     uint64_t references;
@@ -66,11 +66,15 @@ static struct extent measure(const struct survey *survey)
 {
     struct extent extent = {0};
     for (size_t i = 0; i < survey->objects.count; i++)
-        extent.objects += !survey_is_internal(&survey->objects.items[i]);
+        extent.objects +=
+            !survey_is_internal(&survey->objects.items[i]) && !survey->objects.items[i].is_old_copy;
     for (size_t i = 0; i < survey->references.count; i++) {
         const struct survey_object *target =
             survey_target(survey, survey->references.items[i].address);
-        extent.references += !target || !survey_is_internal(target);
+        const struct survey_object *holder =
+            survey_object_at(survey, survey->references.items[i].field);
+        extent.references +=
+            (!target || !survey_is_internal(target)) && !(holder && holder->is_old_copy);
     }
     return extent;
 }

@@ -1,4 +1,4 @@
-/* The commands, one to a file. Each is the `run` of a struct command. */
+/* The commands. Each is the `run` of a struct command. */
 #ifndef TOOLS_DSMCTL_COMMANDS_COMMANDS_H
 #define TOOLS_DSMCTL_COMMANDS_COMMANDS_H
 
@@ -14,6 +14,9 @@ int command_show(const struct request *request, const struct job *job);
 int command_graph(const struct request *request, const struct job *job);
 int command_top(const struct request *request, const struct job *job);
 int command_gc(const struct request *request, const struct job *job);
+int command_conflicts(const struct request *request, const struct job *job);
+int command_compact(const struct request *request, const struct job *job);
+int command_backup(const struct request *request, const struct job *job);
 int command_stop(const struct request *request, const struct job *job);
 
 #endif

@@ -1,6 +1,7 @@
 #include "dsm/base/error.h"
 #include "dsm/node/service.h"
 #include "tools/dsmctl/commands/commands.h"
+#include "tools/dsmctl/output/meanings.h"
 #include "tools/dsmctl/output/reading.h"
 #include "tools/dsmctl/output/text.h"
 
@@ -67,7 +68,7 @@ static void print_text(const struct job *job, const struct reading *reading)
 static bool can_fall(const char *name)
 {
     return strncmp(name, "heap.", strlen("heap.")) == 0 || counter_is_maximum(name) ||
-           strcmp(name, "gc.backpack_bytes") == 0;
+           strcmp(name, "gc.backpack_bytes") == 0 || strcmp(name, "page.exclusive") == 0;
 }
 
 struct metric {
@@ -81,7 +82,7 @@ static struct metric declare_metric(const char *scope, const char *counter)
              can_fall(counter) ? "" : "_total");
     for (char *dot; (dot = strchr(metric.name, '.'));)
         *dot = '_';
-    printf("# HELP %s %s, as dsm_counter names it\n# TYPE %s %s\n", metric.name, counter,
+    printf("# HELP %s %s (%s)\n# TYPE %s %s\n", metric.name, meaning_of_counter(counter), counter,
            metric.name, can_fall(counter) ? "gauge" : "counter");
     return metric;
 }

@@ -77,6 +77,8 @@ static void print_text(const struct survey *survey, const struct verdict *verdic
 {
     uint64_t address = survey_address(survey, verdict->object->offset);
     printf("%#" PRIx64 " ", address);
+    if (verdict->object->is_old_copy)
+        fputs("is the old copy of an object that has moved. It ", stdout);
     print_reason(verdict);
     for (size_t i = verdict->fields.count; i-- > 0;) {
         struct field_description field;

@@ -2,10 +2,12 @@
 
 #include "dsm/base/error.h"
 #include "dsm/base/spelling.h"
+#include "dsm/rank/backup.h"
 #include "dsm/rank/join.h"
 #include "dsm/rank/rank.h"
 #include "dsm/rank/view.h"
 #include "gc/inspect/census.h"
+#include "gc/mutator/mutator.h"
 #include "tools/common/allocate.h"
 #include "tools/dsmctl/job/patience.h"
 #include "tools/dsmctl/job/resting.h"
@@ -186,17 +188,57 @@ int visit_names(const struct job *job, const char *directory, bindings *found)
     return leave(result);
 }
 
-int visit_collect(const struct job *job, struct collection *outcome)
+int visit_places(const struct job *job, const u64_array *offsets, struct survey *survey,
+                 bindings *names)
 {
-    uint64_t freed_before = 0;
-    *outcome = (struct collection){0};
-    int result = enter(job, "collecting");
+    *survey = (struct survey){0};
+    int result = enter(job, "reading the heap");
     if (result != DSM_OK)
         return result;
-    if ((result = dsm_counter("gc.freed", &freed_before)) || (result = dsm_gc_collect()) ||
-        (result = dsm_counter("gc.freed", &outcome->freed)) ||
-        (result = dsm_counter("heap.objects", &outcome->objects)))
+    result = dsm_begin(DSM_READONLY | DSM_DECLARED | DSM_LATEST);
+    if (result == DSM_OK) {
+        survey_take_places(offsets, survey);
+        result = dsm_list("/", add_binding, names);
+        dsm_abort();
+    }
+    return leave(result);
+}
+
+static int read_sizes(struct collection *sizes)
+{
+    int result;
+    if ((result = dsm_counter("gc.freed", &sizes->freed)) ||
+        (result = dsm_counter("gc.moved", &sizes->moved)) ||
+        (result = dsm_counter("heap.objects", &sizes->objects)) ||
+        (result = dsm_counter("heap.bytes", &sizes->bytes)))
+        return result;
+    return dsm_counter("heap.pages", &sizes->pages);
+}
+
+int visit_collect(const struct job *job, bool compacts, struct collection *outcome)
+{
+    struct collection before = {0};
+    *outcome = before;
+    int result = enter(job, compacts ? "compacting" : "collecting");
+    if (result != DSM_OK)
+        return result;
+    const uint64_t *count = compacts ? &heap.directory->moved : &heap.directory->freed.objects;
+    progress_count(count, *count, 1, compacts ? "objects moved" : "objects freed");
+    if ((result = read_sizes(&before)) ||
+        (result = compacts ? dsm_gc_compact() : dsm_gc_collect()) || (result = read_sizes(outcome)))
         return leave(result);
-    outcome->freed -= freed_before;
-    return leave(dsm_counter("heap.bytes", &outcome->bytes));
+    outcome->freed -= before.freed;
+    outcome->moved -= before.moved;
+    outcome->pages_before = before.pages;
+    return leave(DSM_OK);
+}
+
+int visit_backup(const struct job *job, const char *directory, uint64_t *commit)
+{
+    int result = enter(job, "copying");
+    if (result != DSM_OK)
+        return result;
+    progress_count(&rank.control->backup.bytes_done, 0, MIB,
+                   rank.store.geometry.nodes > 1 ? "MiB of one node's share" : "MiB");
+    return leave(backup_take(directory, commit));
 }

@@ -16,6 +16,37 @@ void describe_field(const struct survey *survey, uint64_t field, struct field_de
         strcpy(about->name, "(no object)");
 }
 
+static void note_reference(void *found, uint64_t at)
+{
+    (void)at;
+    *(bool *)found = true;
+}
+
+void describe_word(const struct survey *survey, uint64_t word, struct field_description *about)
+{
+    const struct survey_object *object = survey_object_at(survey, word);
+    uint64_t start = object ? object->offset + HEADER_BYTES : word;
+    describe_field(survey, max_u64(word, start), about);
+    if (!object)
+        return;
+    const struct type_record *type = survey_type(survey, object);
+    if (word < start) {
+        snprintf(about->name, sizeof about->name, "%s (new)", type_short_name(type));
+        return;
+    }
+    bool is_reference = false;
+    uint64_t at = word - start;
+    type_each_reference(type, shape_count(object->shape), at, at + WORD, note_reference,
+                        &is_reference);
+    if (is_reference)
+        return;
+    if (shape_count(object->shape) == 1 || type->size <= 1)
+        snprintf(about->name, sizeof about->name, "%s+%" PRIu64, type_short_name(type), at);
+    else
+        snprintf(about->name, sizeof about->name, "%s[%" PRIu64 "]+%" PRIu64, type_short_name(type),
+                 at / type->size, at % type->size);
+}
+
 json_t *json_of_field(const struct field_description *about)
 {
     json_t *field = json_pack("{so so si}", "holder", json_of_address(about->holder), "field",
@@ -29,19 +60,22 @@ struct type_text describe_type(const struct survey *survey, const struct survey_
 {
     struct type_text type;
     const char *name = type_short_name(survey_type(survey, object));
+    const char *remark = object->is_old_copy ? " (old copy)" : "";
     if (shape_count(object->shape) == 1)
-        snprintf(type.text, sizeof type.text, "%s", name);
+        snprintf(type.text, sizeof type.text, "%s%s", name, remark);
     else
-        snprintf(type.text, sizeof type.text, "%s[%" PRIu64 "]", name, shape_count(object->shape));
+        snprintf(type.text, sizeof type.text, "%s[%" PRIu64 "]%s", name, shape_count(object->shape),
+                 remark);
     return type;
 }
 
 json_t *json_of_object(const struct survey *survey, const struct survey_object *object)
 {
-    return json_pack("{so so so si}", "address",
+    return json_pack("{so so so si so*}", "address",
                      json_of_address(survey_address(survey, object->offset)), "type",
                      json_of_text(type_short_name(survey_type(survey, object))), "count",
-                     json_of_count(shape_count(object->shape)), "home", (int)object->home);
+                     json_of_count(shape_count(object->shape)), "home", (int)object->home,
+                     "old_copy", object->is_old_copy ? json_true() : NULL);
 }
 
 const char *describe_hold(enum hold hold)

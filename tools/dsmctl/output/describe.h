@@ -16,11 +16,13 @@ struct field_description {
 };
 
 void describe_field(const struct survey *survey, uint64_t field, struct field_description *about);
+/* The same for any word. One that is no reference is such as "account+8" or "account[3]+8". */
+void describe_word(const struct survey *survey, uint64_t word, struct field_description *about);
 json_t *json_of_field(const struct field_description *about);
 
-/* Such as "tree", or "tree[8]" for an array. */
+/* Such as "tree", or "tree[8]" for an array, or "tree (old copy)". */
 struct type_text {
-    char text[TYPE_NAME_MAX + 32];
+    char text[TYPE_NAME_MAX + 48];
 };
 struct type_text describe_type(const struct survey *survey, const struct survey_object *object);
 /* Its address, type, count and home. */

@@ -1,0 +1,70 @@
+#include "tools/dsmctl/output/meanings.h"
+
+#include "dsm/base/basics.h"
+
+#include <string.h>
+
+static const struct {
+    const char *name;
+    const char *meaning;
+} meanings[] = {
+    {"heap.objects", "The program's objects, with garbage that is not freed yet"},
+    {"heap.names", "Bindings"},
+    {"heap.bytes", "What objects and bindings take, with headers and rounding"},
+    {"heap.pages", "Pages that count against the heap's size"},
+    {"gc.freed", "Objects freed"},
+    {"gc.freed_count", "Objects freed when their last backlink went"},
+    {"gc.freed_local", "Objects freed by reverse traces inside a node"},
+    {"gc.freed_global", "Objects freed by reverse traces across nodes"},
+    {"gc.freed_partition", "Objects freed by partition traces"},
+    {"gc.freed_marking", "Objects freed by global marking"},
+    {"gc.freed_train", "Objects freed with their whole train"},
+    {"gc.moved", "Objects moved"},
+    {"gc.migrated", "Objects moved to another node"},
+    {"gc.separated", "Objects moved to a page of their own, against false sharing"},
+    {"gc.rounds", "Rounds of collection begun"},
+    {"gc.visits", "Objects visited by traces"},
+    {"gc.backpack_bytes", "Memory in backpacks"},
+    {"gc.link_probes", "Slots of backpacks examined"},
+    {"gc.busy_ns", "Time in collector steps"},
+    {"gc.count_ns", "Time searching in the count stage"},
+    {"gc.trace_ns", "Time searching in traces"},
+    {"gc.step_ns_max", "The longest collector step"},
+    {"gc.partition_traces", "Partitions traced"},
+    {"gc.markings", "Global markings completed"},
+    {"gc.deferred_links", "Link operations put on delta lists"},
+    {"gc.merges", "Delta lists merged into their partitions"},
+    {"gc.trace_sent", "Messages sent for traces across nodes"},
+    {"gc.trace_received", "Messages received for traces across nodes"},
+    {"gc.clean_stops", "Traces that stopped at a reference near a root"},
+    {"net.messages", "Messages between nodes"},
+    {"net.bytes", "Bytes in messages between nodes"},
+    {"token.moves", "Times that the commit token changed node"},
+    {"history.images", "Page images made for old snapshots"},
+    {"disk.flushes", "Flushes of the log"},
+    {"disk.log_bytes", "Bytes written to the log"},
+    {"disk.checkpoints", "Checkpoints taken"},
+    {"disk.reads", "Segments read from the disk"},
+    {"disk.writes", "Segments written to the disk"},
+    {"disk.replayed_bytes", "Bytes of log read by recovery"},
+    {"page.one_sided", "Pages fetched by RDMA read"},
+    {"page.served", "Pages fetched by message"},
+    {"page.fetches", "Requests for pages"},
+    {"page.fetched", "Pages brought into a rank's view"},
+    {"page.evicted", "Pages dropped from a rank's view to keep within its cache"},
+    {"page.compares", "Pages compared with their shadows"},
+    {"page.exclusive", "Pages that are exclusive to a rank now"},
+    {"tx.commits", "Transactions committed"},
+    {"tx.retries", "Transactions that had to run again"},
+    {"tx.reservations", "Transactions that reserved the token first"},
+    {"tx.latch_waits", "Waits for the node's latch"},
+    {"trap.faults", "Traps that reached the runtime's handler"},
+};
+
+const char *meaning_of_counter(const char *name)
+{
+    for (size_t i = 0; i < COUNT_OF(meanings); i++)
+        if (strcmp(name, meanings[i].name) == 0)
+            return meanings[i].meaning;
+    return "A counter of txdsm";
+}
