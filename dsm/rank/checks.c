@@ -9,14 +9,15 @@
 #include <stdio.h>
 #include <string.h>
 
-/* A step costs two signals, so there is an allowance. Without it a page stays open once touched. */
-enum { STEPS_MAX = 32768, STEPS_A_CLOSING = 1024, PAGES_A_STEP = 4 };
+/* A step costs two signals, so there is an allowance, which time renews. While it is spent, a page
+ * stays open once it is touched. */
+enum { STEPS_AT_ONCE = 20000, STEPS_A_SECOND = 1000, PAGES_A_STEP = 4 };
 /* libc's string functions load whole vectors, up to this far from the bytes that they were given.
  */
 enum { OVERREAD_BYTES = 256 };
 
 static struct {
-    uint64_t steps_spent;
+    uint64_t renewed_ns;    /* when the allowance will be whole again */
     uint64_t freed;         /* as the pages with collected objects were last closed */
     uint64_t guard_changes; /* as every page was last closed */
     uint64_t kept_first;    /* the pages that the kernel may be using lie in this range */
@@ -96,7 +97,6 @@ static void close_all(bool (*visit)(uint64_t number, void *run))
     struct page_run run = {.apply = close_pages};
     view_any_page(visit, &run);
     page_run_flush(&run);
-    checks.steps_spent -= min_u64(checks.steps_spent, STEPS_A_CLOSING);
 }
 
 static void notice_frees(void)
@@ -185,6 +185,16 @@ static bool may_be_overread(uint64_t offset, const struct tenancy *tenancy)
                       min_u64(offset + OVERREAD_BYTES, page + view.page_bytes), is_allowed);
 }
 
+static bool spend_step(void)
+{
+    const uint64_t step_ns = SECOND / STEPS_A_SECOND;
+    uint64_t now_ns = clock_ns();
+    if (checks.renewed_ns > now_ns + STEPS_AT_ONCE * step_ns)
+        return false;
+    checks.renewed_ns = max_u64(checks.renewed_ns, now_ns) + step_ns;
+    return true;
+}
+
 static void end_step(void)
 {
     rank_lock_unparked();
@@ -211,11 +221,9 @@ bool checks_on_fault(uint64_t offset, enum access access)
     view_open(number, 1, access, PATIENCE_TRAP);
     view.pages[number].used_in = view.transaction;
     rank_count(COUNT_FAULTS, 1);
-    if (checks.steps_spent < STEPS_MAX && step.count < PAGES_A_STEP && needs_watching(number) &&
-        process_step(end_step)) {
+    if (step.count < PAGES_A_STEP && needs_watching(number) && spend_step() &&
+        process_step(end_step))
         step.pages[step.count++] = number;
-        checks.steps_spent++;
-    }
     return true;
 }
 

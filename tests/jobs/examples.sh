@@ -51,6 +51,70 @@ stencil_matches_a_serial_run() {
     }')
 }
 
+ported_threads_count_as_awk_does() {
+    run 3 2 from_pthreads 5500 && diff "$out" <(awk 'BEGIN {
+        for (start = 0; start < 5500; start++) {
+            steps = 0
+            for (n = start; n > 1; steps++) n = n % 2 ? 3 * n + 1 : n / 2
+            bins[steps < 350 ? int(steps / 50) : 7]++
+        }
+        for (i = 0; i < 8; i++) printf "from %d steps: %d\n", 50 * i, bins[i]
+    }')
+}
+
+# The squares of row n add up to the middle of row 2n.
+ported_mpi_finds_the_middle_of_a_later_row() {
+    run 3 2 from_mpi 100 && diff "$out" <(awk 'BEGIN {
+        row[0] = 1
+        for (n = 1; n <= 200; n++) for (i = n; i > 0; i--) row[i] = (row[i] + row[i - 1]) % 1000003
+        print row[100]
+    }')
+}
+
+# usage: index RANKS ARGUMENT...
+index() {
+    local extra_options=("${extra_options[@]}" --heap "$scratch/index")
+    run "$1" 2 word_index "${@:2}"
+}
+
+# usage: index_holds FILE... It is asked for every word of every text.
+index_holds() {
+    local file words
+    mapfile -t words < <(grep -ohE '[A-Za-z]+' "${texts[@]}" | sort -fu)
+    index 1 find "${words[@]}" && diff <(sort "$out") <(for file; do
+        grep -oE '[A-Za-z]+' "$file" | awk -v file="$file" '
+            { count[tolower($0)]++ } END { for (word in count) print word, count[word], file }'
+    done | sort)
+}
+
+word_index_agrees_with_grep_across_jobs() {
+    local texts=(/usr/share/common-licenses/{GPL-3,Apache-2.0,BSD} README.md docs/tutorial.md)
+    [[ -r ${texts[0]} ]] || texts=(docs/{architecture,collector,porting}.md "${texts[@]:3}")
+    index 3 add "${texts[@]:0:3}" && index 2 add "${texts[@]:2}" && index_holds "${texts[@]}" &&
+        index 2 drop "${texts[0]}" && ! index 1 add docs && index_holds "${texts[@]:1}" &&
+        "$build/bin/dsmctl" check --heap "$scratch/index" >"$out" 2>&1
+}
+
+# usage: blocks LANGUAGE PAGE...
+blocks() {
+    awk -v opening="\`\`\`$1" '/^```/ { inside = $0 == opening; next } inside' "${@:2}"
+}
+
+tutorial_and_porting_quote_the_examples() {
+    blocks c docs/{tutorial,porting}.md | sed 's/^ *//' >"$scratch/quoted"
+    [[ -s $scratch/quoted ]] && ! grep -vxFf <(sed 's/^ *//' docs/examples/*.c) "$scratch/quoted" >"$out"
+}
+
+# The build has compiled the program, and tests/tools/install.sh compiles one as the page does.
+tutorial_commands_print_what_the_page_shows() {
+    local tree vary='s/0x[0-9a-f]+/ADDRESS/; s/commit [0-9]+/commit N/'
+    tree=$(cd "$build" && pwd) && mkdir "$scratch/tutorial" || return
+    ln -s "$tree/examples/bank" "$scratch/tutorial"
+    blocks console docs/tutorial.md | sed -n '/^\$ cc /d; s/^\$ //p' >"$scratch/commands"
+    (cd "$scratch/tutorial" && PATH=$tree/bin:$PATH timeout -k 5 "${TEST_TIMEOUT:-120}" sh -e ../commands) >"$out" 2>&1 &&
+        diff <(sed -E "$vary" "$out") <(blocks console docs/tutorial.md | sed -E "/^\\$ /d; $vary")
+}
+
 # usage: demo_agrees LIST LIST_FOR_THE_SEARCH PACKAGE...
 # The count of objects left is the collector's own, so it shows garbage that was missed.
 demo_agrees() {
@@ -110,7 +174,7 @@ demo_names_what_it_cannot_read() {
 }
 
 passed=0 failed=0 skipped=0
-for name in $(compgen -A function | grep -E '^(first|work|stencil|demo)_' |
+for name in $(compgen -A function | grep -E '^(first|work|stencil|demo|word|ported|tutorial)_' |
     grep -vx 'demo_agrees\|demo_refuses'); do
     [[ $name == "${1:-}"* ]] || continue
     : >"$out"
