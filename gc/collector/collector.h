@@ -283,6 +283,12 @@ static inline void collector_tell(const struct collector *collector, uint32_t pe
     node_tell(collector->node, peer, MESSAGE_SERVICE, kind, words, count * WORD);
 }
 
+/* The log is too long, and the checkpoint that would shorten it waits for the round to end. */
+static inline bool round_holds_commits_up(const struct collector *collector)
+{
+    return load_relaxed(&collector->node->control->commits_held) & HELD_FOR_CHECKPOINT;
+}
+
 /* It may not be in memory. */
 static inline struct header *header_address(const struct collector *collector, uint64_t object)
 {

@@ -69,7 +69,10 @@ void distances_end_round(struct collector *collector)
 {
     while (collector->suspects.guessed.count > 0) {
         uint64_t object = array_pop(&collector->suspects.guessed);
-        if (collector->round.has_guessed && living_mark(collector, object) && make_old_suspect(collector, header_of(collector, object)))
+        if (collector->round.has_guessed && living_mark(collector, object) &&
+            make_old_suspect(collector, header_of(collector, object)))
             *array_push(&collector->suspects.recent) = object;
+        if (collector->stored)
+            node_make_room(collector->node);
     }
 }

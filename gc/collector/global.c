@@ -3,7 +3,6 @@
 #include "gc/collector/count.h"
 #include "gc/collector/distances.h"
 #include "gc/collector/trace.h"
-#include "gc/stored/journal.h"
 #include "gc/stored/marking.h"
 
 uint32_t global_new_group(struct collector *collector)
@@ -54,15 +53,6 @@ void global_flush(struct collector *collector)
     collector->global.outboxes_filled = false;
 }
 
-/* The sender's checkpoint may have the holder as black, so this must outlast a crash. */
-static void shade_for_peer(struct stored *stored, uint64_t object)
-{
-    if (!stored || !stored->marking.active || !marking_is_white(stored, object))
-        return;
-    marking_shade(stored, object);
-    journal_add(stored, LINK_SHADE, object, 0);
-}
-
 static void note_answer(struct collector *collector, struct link_pair answer)
 {
     bool is_guess = answer.field & DISTANCE_IS_GUESS;
@@ -87,8 +77,10 @@ bool global_receive(struct collector *collector, uint32_t peer, enum collector_m
             *array_push(&collector->global.queries) = (struct query){link, peer};
         else if (kind == GC_LIVE)
             note_answer(collector, link);
-        else
-            shade_for_peer(collector->stored, link.object);
+        else if (collector->stored && collector->stored->marking.active)
+            marking_shade_for_good(collector->stored, link.object);
+        if (collector->stored)
+            node_make_room(collector->node);
     }
     collector->round.received += count / 2;
     ++*counter_of(collector, COUNT_TRACE_RECEIVED);

@@ -43,7 +43,7 @@ void pace_open(struct collector *collector)
 
 static bool is_in_a_hurry(const struct collector *collector)
 {
-    return collector->round.hurried ||
+    return collector->round.hurried || round_holds_commits_up(collector) ||
            heap_bytes_in_use(&collector->heap) > collector->pace.trigger_bytes;
 }
 

@@ -29,7 +29,8 @@ static void begin(struct collector *collector, const uint64_t *words)
     collector->round.probed = true;
     collector->round.has_guessed = false;
     /* With no commits to bring new suspects, putting a trace off saves nothing. */
-    collector->round.trusts_distances = collector->node->nodes > 1 && collector->round.level == COLLECT_ROUTINE &&
+    collector->round.trusts_distances = collector->node->nodes > 1 &&
+                                        collector->round.level == COLLECT_ROUTINE &&
                                         collector->log.progress.seq != collector->pace.ended_seq;
     pace_round_began(collector);
     roots_start_round(collector);
@@ -150,6 +151,9 @@ static bool move(struct collector *collector)
 
 bool round_step(struct collector *collector)
 {
+    /* Whatever still needs the token asks again. The mover keeps it while it catches up. */
+    if (collector->round.phase != ROUND_MOVING)
+        collector->node->token.service_waits = false;
     /* A crash has left these dead and not freed. */
     if (collector->round.phase == ROUND_IDLE && collector->dead.blocks.count > 0)
         return sweep_leftovers(collector);

@@ -44,7 +44,8 @@ void deltas_append(struct stored *stored, struct link_op op, uint32_t seq)
     state->last = id;
     state->deltas++;
     stored->delta_count++;
-    if (op.kind == LINK_CUT)
+    /* A touch makes a suspect too, which a round must have before it starts on them. */
+    if (op.kind == LINK_CUT || op.kind == LINK_TOUCH)
         count_cut(stored, partition);
     /* Its inset has shrunk, and the round cannot end before that is looked at. */
     if (op.kind == LINK_DROP)

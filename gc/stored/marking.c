@@ -250,18 +250,27 @@ int marking_scan_step(struct collector *collector, int budget)
     return budget - SCAN_COST;
 }
 
+void marking_shade_for_good(struct stored *stored, uint64_t object)
+{
+    if (!marking_is_white(stored, object))
+        return;
+    marking_shade(stored, object);
+    journal_add(stored, LINK_SHADE, object, 0);
+}
+
 static void shade_all(struct stored *stored, const u64_array *objects)
 {
-    for (size_t i = 0; i < objects->count; i++)
+    for (size_t i = 0; i < objects->count; i++) {
         if (living_mark(stored->collector, objects->items[i]))
-            marking_shade(stored, objects->items[i]);
+            marking_shade_for_good(stored, objects->items[i]);
+        node_make_room(stored->collector->node);
+    }
 }
 
 static void shade_if_recent(const struct delta *delta, void *context)
 {
-    struct stored *stored = context;
     if (delta->op.kind == LINK_CUT)
-        marking_shade(stored, delta->op.object);
+        marking_shade_for_good(context, delta->op.object);
 }
 
 /* What the round counts as live without a trace. As in a trace, a root that the verdict rests on
@@ -269,8 +278,10 @@ static void shade_if_recent(const struct delta *delta, void *context)
 static void shade_roots(struct stored *stored)
 {
     struct collector *collector = stored->collector;
-    for (size_t i = 0; i < stored->marking.roots.count; i++)
+    for (size_t i = 0; i < stored->marking.roots.count; i++) {
         count_spare_root(collector, stored->marking.roots.items[i]);
+        node_make_room(collector->node);
+    }
     shade_all(stored, &stored->marking.roots);
     shade_all(stored, &collector->suspects.recent);
     deltas_visit(stored, shade_if_recent, stored);

@@ -156,7 +156,8 @@ static enum mover_progress move_some(struct collector *collector)
 static bool should_stop(const struct collector *collector, uint64_t now_ns)
 {
     const struct mover *mover = collector->mover;
-    bool is_in_the_way = collector->round.hurried && collector->round.level != COLLECT_COMPACT;
+    bool is_in_the_way = (collector->round.hurried || round_holds_commits_up(collector)) &&
+                         collector->round.level != COLLECT_COMPACT;
     if (mover->wishes.count == 0 && (is_in_the_way || mover->from_index == mover->from_cars.count))
         return true;
     return now_ns > mover->progress_ns + BLOCKED_MAX_NS || (is_in_the_way && mover->due_ns) ||
