@@ -1,15 +1,16 @@
 # The simulator. It links its own build of the runtime, in which each basic block calls the
 # scheduler, system calls go to tests/sim/machine, and a rank's globals can be swapped.
 
-SIM_UNCHANGED := $(addprefix dsm/disk/,files.c flusher.c format.c)
-SIM_SOURCES := $(filter-out dsm/launch/% dsm/process/% dsm/store/door.c $(SIM_UNCHANGED),\
+SIM_UNCHANGED := dsm/disk/format.c
+SIM_REPLACED := dsm/launch/% dsm/process/% dsm/store/door.c dsm/disk/files.c dsm/disk/flusher.c
+SIM_SOURCES := $(filter-out $(SIM_REPLACED) $(SIM_UNCHANGED),\
 	$(filter dsm/% gc/%,$(LIBRARY_SOURCES)))
 SIM_RUNTIME := $(patsubst %.c,$(BUILD)/obj/simulated/%.o,$(SIM_SOURCES))
 SIM_RANK_SIDE := $(filter $(addprefix $(BUILD)/obj/simulated/,dsm/rank/% gc/mutator/% gc/inspect/%),$(SIM_RUNTIME))
 SIM_MACHINE := $(call objects_of,$(wildcard tests/sim/machine/*.c))
-SIM_TRIAL := $(call objects_of,$(addprefix tests/sim/,main.c trial.c scenario.c faults.c) \
+SIM_TRIAL := $(call objects_of,$(addprefix tests/sim/,main.c trial.c scenario.c faults.c crashes.c tally.c) \
 	$(wildcard tests/sim/program/*.c)) $(HISTORY_CHECKER) $(HISTORY_LISTS)
-SIM_PROGRAMS := $(addprefix $(BUILD)/tests/,sim sim_no_validation sim_no_horizon sim_scaling)
+SIM_PROGRAMS := $(addprefix $(BUILD)/tests/,sim sim_no_validation sim_planted sim_scaling)
 SIM_LOCALS := '-D_Thread_local=__attribute__((section("sim_locals")))'
 
 .PHONY: sim-charts
@@ -39,11 +40,12 @@ $(BUILD)/obj/simulated/%.o: %.c $(addprefix tests/sim/machine/,runtime.sed calls
 $(BUILD)/tests/sim: $(SIM_TRIAL)
 $(BUILD)/tests/sim_no_validation: $(SIM_TRIAL) $(NO_VALIDATION)
 $(BUILD)/tests/sim_no_validation: SIM_PLANT := $(NO_VALIDATION_FLAGS)
-$(BUILD)/tests/sim_no_horizon: $(SIM_TRIAL) $(call objects_of,tests/sim/no_horizon.c)
-$(BUILD)/tests/sim_no_horizon: SIM_PLANT := -Wl,--wrap=collector_message
+$(BUILD)/tests/sim_planted: $(SIM_TRIAL) $(call objects_of,tests/sim/planted.c)
+$(BUILD)/tests/sim_planted: SIM_PLANT := -Wl,--wrap=collector_message,--wrap=files_open,--wrap=flusher_sync \
+	-Wl,--wrap=deltas_defer,--wrap=marking_is_due,--wrap=pins_roots,--wrap=commit_write,--wrap=durable_wait
 $(BUILD)/tests/sim_scaling: $(call objects_of,tests/sim/scaling.c)
 
 $(SIM_PROGRAMS): $(SIM_MACHINE) $(SIM_RUNTIME) $(call objects_of,$(SIM_UNCHANGED))
 	@mkdir -p $(@D)
 	$(call step,LINK)$(CC) $(ALL_LDFLAGS) -Wl,--wrap=malloc,--wrap=calloc,--wrap=realloc,--wrap=free \
-		-Wl,--wrap=node_open,--wrap=trap_open,--wrap=trap_close $(SIM_PLANT) $^ -luring -ldl -o $@
+		-Wl,--wrap=node_open,--wrap=trap_open,--wrap=trap_close $(SIM_PLANT) $^ -ldl -o $@

@@ -1,6 +1,7 @@
 #include "tests/sim/faults.h"
 
 #include "dsm/rank/token.h"
+#include "tests/sim/crashes.h"
 
 #include <string.h>
 
@@ -44,6 +45,7 @@ void faults_end(void)
 void faults_count_operation(void)
 {
     struct victim *victim = &plan.victims[this_rank()->number];
+    crashes_count_operation();
     victim->operations_left -= victim->operations_left > 0;
     if (plan.operations_to_mishap > 0 && --plan.operations_to_mishap == 0)
         cluster_notify();
@@ -117,13 +119,26 @@ static void separate(uint32_t these, uint32_t those, uint64_t at_ns,
     }
 }
 
-static void kill_node(uint32_t node, bool with_host)
+static void kill_last_if_own(struct process *process, bool *dies)
 {
-    separate(1U << node, ~(1U << node), now_ns() + (with_host ? SILENCE_NS : 0), network_cut);
-    process_end(&cluster.nodes[node].process, true);
-    for (uint32_t i = 0; with_host && i < scenario.ranks; i++)
-        if (cluster.ranks[i].process.host == node)
-            process_end(&cluster.ranks[i].process, true);
+    if (process == this_process())
+        *dies = true;
+    else
+        process_end(process, true);
+}
+
+void faults_kill_nodes(uint32_t nodes, bool with_hosts)
+{
+    bool dies = false;
+    separate(nodes, ~nodes, now_ns() + (with_hosts ? SILENCE_NS : 0), network_cut);
+    for (uint32_t i = 0; i < scenario.nodes; i++)
+        if (nodes >> i & 1)
+            kill_last_if_own(&cluster.nodes[i].process, &dies);
+    for (uint32_t i = 0; with_hosts && i < scenario.ranks; i++)
+        if (nodes >> i % scenario.nodes & 1)
+            kill_last_if_own(&cluster.ranks[i].process, &dies);
+    if (dies)
+        process_end(this_process(), true);
 }
 
 static bool a_rank_has_died(void)
@@ -168,5 +183,5 @@ void faults_cause_mishap(void)
     else if (scenario.mishap == MISHAP_LINK_CUT)
         separate(1U << node, 1U << (node + 1) % scenario.nodes, now_ns() + SILENCE_NS, network_cut);
     else
-        kill_node(node, scenario.mishap == MISHAP_HOST_DIES);
+        faults_kill_nodes(1U << node, scenario.mishap == MISHAP_HOST_DIES);
 }

@@ -18,6 +18,8 @@ void faults_tempt_stop(void);
 uint64_t faults_strike(struct process *process);
 /* For the director. Returns once the mishap of the scenario has happened. */
 void faults_cause_mishap(void);
+/* A bit for each node. It does not return if the caller is among the dead. */
+void faults_kill_nodes(uint32_t nodes, bool with_hosts);
 /* No rank is struck from here on. */
 void faults_end(void);
 

@@ -1,9 +1,12 @@
-/* Usage: sim FIRST_SEED [COUNT]
+/* Usage: sim [plain|movable|stored] FIRST_SEED [COUNT]
+ * With a kind, it leaves out the other seeds of that range.
  * Prints each seed that fails, then what the runs came across, and a digest of their schedules. */
 #include "tests/sim/arguments.h"
 #include "tests/sim/machine/memory.h"
 #include "tests/sim/scenario.h"
 #include "tests/sim/trial.h"
+
+#include <string.h>
 
 #include <inttypes.h>
 #include <unistd.h>
@@ -26,13 +29,35 @@ static void on_crash(const void *address)
             "It touched %p. If that is in the heap, see tests/sim/machine/runtime.sed.\n", address);
 }
 
+static const char *const kinds[] = {"plain", "movable", "stored"};
+
+static const char *kind_of_seed(void)
+{
+    scenario_choose(seed);
+    return kinds[scenario.is_stored ? 2 : scenario.movable_quarters > 0];
+}
+
+/* Takes it off the arguments. NULL stands for every kind. */
+static const char *take_kind(int *argc, char ***argv)
+{
+    for (size_t i = 0; *argc > 1 && i < COUNT_OF(kinds); i++) {
+        if (strcmp((*argv)[1], kinds[i]) == 0) {
+            --*argc;
+            ++*argv;
+            return kinds[i];
+        }
+    }
+    return NULL;
+}
+
 int main(int argc, char **argv)
 {
+    const char *kind = take_kind(&argc, &argv);
     uint64_t first = 0;
     uint64_t count = 1;
     if (argc < 2 || argc > 3 || !parse_count(argv[1], &first) ||
         (argc == 3 && (!parse_count(argv[2], &count) || count == 0))) {
-        fprintf(stderr, "usage: sim FIRST_SEED [COUNT]\n");
+        fprintf(stderr, "usage: sim [plain|movable|stored] FIRST_SEED [COUNT]\n");
         return 2;
     }
     setlinebuf(stdout);
@@ -41,7 +66,11 @@ int main(int argc, char **argv)
         __sanitizer_set_death_callback(name_seed);
     uint64_t failures = 0;
     uint64_t digest = 0;
+    uint64_t runs = 0;
     for (seed = first; seed - first < count && failures < FAILURES_MAX; seed++) {
+        if (kind && kind != kind_of_seed())
+            continue;
+        runs++;
         struct ending ending = trial_run(seed);
         digest ^= ending.digest;
         if (!ending.failure[0])
@@ -53,7 +82,7 @@ int main(int argc, char **argv)
     }
     for (size_t i = 0; i < EVENTS; i++)
         printf("%10" PRIu64 " %s\n", events[i], event_names[i]);
-    printf("%" PRIu64 " seeds, %" PRIu64 " failed, digest %016" PRIx64 "\n", seed - first, failures,
+    printf("%" PRIu64 " seeds, %" PRIu64 " failed, digest %016" PRIx64 "\n", runs, failures,
            digest);
     return failures > 0;
 }

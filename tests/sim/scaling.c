@@ -84,7 +84,8 @@ static void direct(void *unused)
     struct options options;
     options_init(&options);
     options.heap_size = 256 * MIB;
-    cluster_start(&options, (uint32_t)nodes, (uint32_t)nodes, model, run_transfers);
+    cluster_open(&options, (uint32_t)nodes, (uint32_t)nodes, model);
+    cluster_start(run_transfers);
     while (ranks_started < nodes)
         cluster_wait(NEVER);
     uint64_t visits = max_u64(VISITS_MIN, VISITS_A_NODE * nodes);

@@ -28,6 +28,33 @@ const char *const event_names[EVENTS] = {
     [EVENT_LOCKS_INHERITED] = "locks taken from the dead",
     [EVENT_HEALED_PARTITIONS] = "partitions that healed",
     [EVENT_LOST_NODES] = "jobs ended by a lost node or link",
+    [EVENT_CLEAN_STOPS] = "traces put off by a distance",
+    [EVENT_MOVED] = "objects moved",
+    [EVENT_MIGRATED] = "objects moved to another node",
+    [EVENT_SEPARATED] = "objects moved to a page of their own",
+    [EVENT_PINS] = "movable objects pinned",
+    [EVENT_OLD_COPIES_READ] = "old copies read",
+    [EVENT_FREED_BY_TRAIN] = "objects freed with their train",
+    [EVENT_CHECKPOINTS] = "checkpoints",
+    [EVENT_SEGMENTS_READ] = "segments read from a disk",
+    [EVENT_PAGES_EVICTED] = "pages evicted by ranks",
+    [EVENT_DEFERRED] = "links put on delta lists",
+    [EVENT_MERGES] = "delta lists merged",
+    [EVENT_PARTITION_TRACES] = "partition traces",
+    [EVENT_FREED_BY_PARTITION] = "objects freed by a partition trace",
+    [EVENT_MARKINGS] = "markings after traces gave up",
+    [EVENT_FREED_BY_MARKING] = "objects freed by a marking",
+    [EVENT_CRASHES_ANYWHERE] = "crashes at any moment",
+    [EVENT_CRASHES_RECOVERING] = "crashes in recovery",
+    [EVENT_CRASHES_CHECKPOINTING] = "crashes in a checkpoint",
+    [EVENT_CRASHES_JOURNALED] = "crashes between a journal and its verdict",
+    [EVENT_CRASHES_SWEEPING] = "crashes in a sweep",
+    [EVENT_CRASHES_MARKING] = "crashes in a marking",
+    [EVENT_CRASHES_MOVING] = "crashes among moves",
+    [EVENT_DISK_FAILURES] = "jobs that a failed disk stopped",
+    [EVENT_HARMED_WRITES] = "unflushed changes lost or torn",
+    [EVENT_LOST_COMMITS] = "DSM_NOSYNC commits lost",
+    [EVENT_UNDONE_READS] = "reads of unflushed commits that were lost",
 };
 
 static uint64_t state;
@@ -59,6 +86,34 @@ static void choose_work(void)
     scenario.collects_by_itself = below(8) == 0;
 }
 
+static void choose_storage(void)
+{
+    scenario.lives = 2 + below(LIVES_MAX - 1);
+    scenario.operations = 6 + scenario.operations / 2;
+    scenario.mishap = MISHAP_NONE;
+    scenario.cache_bytes = ONE_OF(0, 2, 4, 8, 8, 16) * 64 * KIB;
+    scenario.checkpoint_bytes = ONE_OF(32, 256, 256, 65536) * KIB;
+    scenario.delta_bytes = ONE_OF(0, 96, 4096, 4096);
+    scenario.view_bytes = ONE_OF(0, 0, 64, 256) * KIB;
+    scenario.flush_ns_max = ONE_OF(100, 2000, 30000) * MICROSECOND;
+}
+
+/* Half of the seeds move objects, and a quarter store their heap. */
+static void choose_heap(void)
+{
+    scenario.lives = 1;
+    scenario.collector_wait_ns = ONE_OF(1, 10, 100) * MILLISECOND;
+    scenario.movable_quarters = (uint32_t)ONE_OF(0, 0, 3, 4);
+    scenario.is_stored = below(4) == 0;
+    if (scenario.is_stored)
+        choose_storage();
+    if (scenario.is_stored || scenario.movable_quarters) {
+        scenario.weights[WORK_GRAPH] = (uint32_t)ONE_OF(16, 32);
+        scenario.weights[WORK_COLLECT] = (uint32_t)ONE_OF(0, 2, 2, 4);
+        scenario.collects_by_itself = below(4) == 0;
+    }
+}
+
 void scenario_choose(uint64_t seed)
 {
     state = hash_u64(seed + 1);
@@ -73,6 +128,7 @@ void scenario_choose(uint64_t seed)
     scenario.schedule = (struct schedule){.seed = seed, .limit_ns = 600 * SECOND};
     scenario.schedule.slice_blocks = ONE_OF(400, 4000, 40000);
     scenario.schedule.pause_ns_max = ONE_OF(10, 300, 12000) * MICROSECOND;
+    choose_heap();
 }
 
 void scenario_print(FILE *out)
@@ -83,4 +139,11 @@ void scenario_print(FILE *out)
     fprintf(out, "%u nodes, %u ranks, %u victims, %s, %" PRIu64 " us latency", scenario.nodes,
             scenario.ranks, scenario.victims, mishaps[scenario.mishap],
             (uint64_t)(scenario.network.latency_ns / MICROSECOND));
+    if (scenario.movable_quarters)
+        fprintf(out, ", movable");
+    if (scenario.is_stored)
+        fprintf(out, ", %u lives, a cache of %" PRIu64 " KiB", scenario.lives,
+                (uint64_t)(scenario.cache_bytes / KIB));
+    if (scenario.collects_by_itself)
+        fprintf(out, ", collects by itself");
 }

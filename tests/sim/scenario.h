@@ -4,7 +4,7 @@
 
 #include "tests/sim/machine/cluster.h"
 
-enum { NODES_MAX = 5, RANKS_MAX = 6 };
+enum { NODES_MAX = 5, RANKS_MAX = 6, LIVES_MAX = 4 };
 
 enum work { WORK_LISTS, WORK_GRAPH, WORK_SHEET, WORK_LOCK, WORK_COLLECT, WORK_KINDS };
 
@@ -30,6 +30,15 @@ struct scenario {
     uint64_t dawdle_ns_max;
     uint64_t log_kib;
     bool collects_by_itself;
+    uint64_t collector_wait_ns;
+    uint32_t movable_quarters; /* of the cells */
+    bool is_stored;
+    uint32_t lives; /* of the job, on one heap */
+    uint64_t cache_bytes;
+    uint64_t view_bytes; /* a rank's cache */
+    uint64_t checkpoint_bytes;
+    uint64_t delta_bytes;
+    uint64_t flush_ns_max;
     struct network_model network;
     struct schedule schedule;
 };
@@ -58,6 +67,33 @@ enum event {
     EVENT_LOCKS_INHERITED,
     EVENT_HEALED_PARTITIONS,
     EVENT_LOST_NODES,
+    EVENT_CLEAN_STOPS,
+    EVENT_MOVED,
+    EVENT_MIGRATED,
+    EVENT_SEPARATED,
+    EVENT_PINS,
+    EVENT_OLD_COPIES_READ,
+    EVENT_FREED_BY_TRAIN,
+    EVENT_CHECKPOINTS,
+    EVENT_SEGMENTS_READ,
+    EVENT_PAGES_EVICTED,
+    EVENT_DEFERRED,
+    EVENT_MERGES,
+    EVENT_PARTITION_TRACES,
+    EVENT_FREED_BY_PARTITION,
+    EVENT_MARKINGS,
+    EVENT_FREED_BY_MARKING,
+    EVENT_CRASHES_ANYWHERE, /* these are also what crashes are aimed at */
+    EVENT_CRASHES_RECOVERING,
+    EVENT_CRASHES_CHECKPOINTING,
+    EVENT_CRASHES_JOURNALED,
+    EVENT_CRASHES_SWEEPING,
+    EVENT_CRASHES_MARKING,
+    EVENT_CRASHES_MOVING,
+    EVENT_DISK_FAILURES,
+    EVENT_HARMED_WRITES,
+    EVENT_LOST_COMMITS,
+    EVENT_UNDONE_READS,
     EVENTS
 };
 

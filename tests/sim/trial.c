@@ -1,9 +1,12 @@
 #include "tests/sim/trial.h"
 
-#include "dsm/node/service.h"
+#include "dsm/keeper/keeper.h"
+#include "tests/sim/crashes.h"
 #include "tests/sim/faults.h"
+#include "tests/sim/machine/disk.h"
 #include "tests/sim/machine/memory.h"
 #include "tests/sim/program/program.h"
+#include "tests/sim/tally.h"
 
 #include <inttypes.h>
 #include <string.h>
@@ -14,6 +17,9 @@
 /* Time for the news of a death to spread, and for idle nodes to trim their logs. */
 #define SETTLING_NS (500 * MILLISECOND)
 #define TRIMMING_NS (3 * SECOND)
+#define RECOVERY_LOOK_NS (500 * MICROSECOND)
+/* For a crash whose moment has not come when the ranks are done. */
+#define AIMING_NS (200 * MILLISECOND)
 enum { IDLE_LOG_KIB_MAX = 8 << 10 };
 
 static bool has_started;
@@ -31,7 +37,8 @@ static uint64_t after_slice(struct process *process)
     if (!has_started)
         return NEVER;
     REQUIRE(count_tokens() <= 1, "there are two tokens");
-    return faults_strike(process);
+    uint64_t most = crashes_strike(process);
+    return min_u64(most, faults_strike(process));
 }
 
 static void wait_for_end(const struct process *process, uint64_t deadline_ns)
@@ -58,12 +65,23 @@ static void see_job_fail(void)
         wait_for_end(&cluster.ranks[i].process, deadline_ns + 10 * SECOND);
 }
 
+static bool is_quiet(void)
+{
+    for (uint32_t i = 0; i < scenario.nodes; i++)
+        if (cluster.nodes[i].node->held)
+            return false;
+    return network_in_flight() == 0;
+}
+
 /* Idle rounds of the collector come and go, so it looks for a moment with none. */
 static void wait_for_quiet(void)
 {
     sleep_for(TRIMMING_NS);
-    for (int quiet_looks = 0; quiet_looks < 3; sleep_for(20 * MILLISECOND))
-        quiet_looks = network_in_flight() == 0 ? quiet_looks + 1 : 0;
+    uint64_t deadline_ns = now_ns() + 60 * SECOND;
+    for (int quiet_looks = 0; quiet_looks < 3; quiet_looks = is_quiet() ? quiet_looks + 1 : 0) {
+        REQUIRE(now_ns() < deadline_ns, "idle nodes keep sending, or hold a message back for ever");
+        sleep_for(20 * MILLISECOND);
+    }
 }
 
 static void check_node(const struct node *node)
@@ -83,35 +101,13 @@ static void check_node(const struct node *node)
     REQUIRE(log_bytes <= IDLE_LOG_KIB_MAX * sim_log_kib && node->history.image_bytes == 0,
             "node %u is idle and keeps %" PRIu64 " bytes of log and %" PRIu64 " of old pages",
             node->self, log_bytes, node->history.image_bytes);
-    REQUIRE(!node->held, "node %u holds a message back for ever", node->self);
 }
 
-static uint64_t node_counter(const struct node *node, const char *name)
+static void observe(void (*program)(void))
 {
-    for (size_t i = 0; node_counter_name(i); i++)
-        if (strcmp(node_counter_name(i), name) == 0)
-            return node->counters[i];
-    sim_fail("there is no counter %s", name);
-}
-
-static void count_events(const struct node *node)
-{
-    struct control *control = node->control;
-    for (uint32_t i = 0; i < node->store.geometry.slots; i++) {
-        events[EVENT_COMMITS] += atomic_load(&control->slots[i].counters[COUNT_COMMITS]);
-        events[EVENT_RETRIES] += atomic_load(&control->slots[i].counters[COUNT_RETRIES]);
-        events[EVENT_BANS] += atomic_load(&control->slots[i].banned);
-        events[EVENT_TRAPS] += atomic_load(&control->slots[i].counters[COUNT_FAULTS]);
-    }
-    events[EVENT_TOKEN_MOVES] += node->counters[COUNT_TOKEN_MOVES];
-    events[EVENT_MESSAGES] += node->counters[COUNT_MESSAGES];
-    events[EVENT_ONE_SIDED] += node->counters[COUNT_ONE_SIDED];
-    events[EVENT_FOLDED_IMAGES] += node->counters[COUNT_IMAGES];
-    events[EVENT_TRIMMED_LOGS] += atomic_load(&control->tail) > LOG_START;
-    events[EVENT_EXCLUSIVE_NODES] += atomic_load(&control->exclusive_used);
-    events[EVENT_FREED_BY_COUNT] += node_counter(node, "gc.freed_count");
-    events[EVENT_FREED_BY_LOCAL] += node_counter(node, "gc.freed_local");
-    events[EVENT_FREED_BY_GLOBAL] += node_counter(node, "gc.freed_global");
+    const struct sim_rank *observer =
+        cluster_observe((uint32_t)random_below(scenario.nodes), program);
+    wait_for_end(&observer->process, NEVER);
 }
 
 static void see_job_succeed(void)
@@ -120,8 +116,7 @@ static void see_job_succeed(void)
         cluster_wait(NEVER);
     faults_end();
     sleep_for(SETTLING_NS);
-    uint32_t host = (uint32_t)random_below(scenario.nodes);
-    wait_for_end(&cluster_observe(host, program_audit)->process, NEVER);
+    observe(program_audit);
     program_dismiss();
     for (uint32_t i = 0; i < scenario.ranks; i++)
         wait_for_end(&cluster.ranks[i].process, NEVER);
@@ -129,28 +124,95 @@ static void see_job_succeed(void)
     REQUIRE(count_tokens() == 1, "the token is lost");
     for (uint32_t i = 0; i < scenario.nodes; i++) {
         check_node(cluster.nodes[i].node);
-        count_events(cluster.nodes[i].node);
+        tally_node(cluster.nodes[i].node);
     }
     cluster_stop();
 }
 
-static void direct(void *unused)
+static void open_cluster(void)
 {
-    (void)unused;
     struct options options = {0};
     options_init(&options);
     options.heap_size = 64 * MIB;
     options.keep_going = true;
     options.rank_timeout_ms = RANK_TIMEOUT_MS;
+    if (scenario.is_stored) {
+        snprintf(options.heap, sizeof options.heap, "/heap");
+        options.cache_size = scenario.cache_bytes;
+        options.checkpoint_size = scenario.checkpoint_bytes;
+        options.delta_size = scenario.delta_bytes;
+    }
+    cluster_open(&options, scenario.nodes, scenario.ranks, &scenario.network);
+}
+
+/* Returns false if a crash came first. */
+static bool see_heap_recover(void)
+{
+    for (uint32_t i = 0; scenario.is_stored && i < scenario.nodes; i++)
+        while (!crashes_have_struck() &&
+               (!cluster.nodes[i].node ||
+                cluster.nodes[i].node->keeper->recovery.passed < RECOVERY_TIDY))
+            sleep_for(RECOVERY_LOOK_NS);
+    crashes_end_recovery();
+    return !crashes_have_struck();
+}
+
+/* With a failed disk the job goes on until its ranks have given up. */
+static void see_job_crash(void)
+{
+    while (!crashes_have_struck() && !program_is_done())
+        cluster_wait(NEVER);
+    if (!crashes_have_struck())
+        sleep_for(random_duration(AIMING_NS));
+    crashes_strike_now();
+    program_dismiss();
+    for (uint32_t i = 0; i < scenario.ranks; i++)
+        wait_for_end(&cluster.ranks[i].process, now_ns() + 60 * SECOND);
+    const struct node *first = cluster.nodes[0].node;
+    events[EVENT_DISK_FAILURES] += first && first->keeper->failed;
+}
+
+static void see_nodes_end(void)
+{
+    if (cluster.disk_has_failed)
+        cluster_stop();
+    for (uint32_t i = 0; i < scenario.nodes; i++)
+        wait_for_end(&cluster.nodes[i].process, now_ns() + 10 * SECOND);
+}
+
+static void live(bool is_last)
+{
+    open_cluster();
+    bool crashes = crashes_plan(!is_last);
     faults_plan();
-    program_begin_run();
-    cluster_start(&options, scenario.nodes, scenario.ranks, &scenario.network, program_run);
     has_started = true;
+    if (!see_heap_recover())
+        return;
+    if (program_begin_life())
+        observe(program_audit_recovery);
+    cluster_start(program_run);
     faults_cause_mishap();
-    if (cluster.node_was_lost)
+    if (crashes)
+        see_job_crash();
+    else if (cluster.node_was_lost)
         see_job_fail();
     else
         see_job_succeed();
+}
+
+static void direct(void *unused)
+{
+    (void)unused;
+    disk_begin_run(scenario.flush_ns_max);
+    program_begin_run();
+    for (uint32_t life = 1; life < scenario.lives; life++) {
+        live(false);
+        see_nodes_end();
+        has_started = false;
+        crashes_end_life();
+        memory_unmap_all();
+    }
+    live(true);
     program_check_history();
 }
 
@@ -159,6 +221,7 @@ struct ending trial_run(uint64_t seed)
     scenario_choose(seed);
     scenario.schedule.sliced = after_slice;
     sim_log_kib = scenario.log_kib;
+
     has_started = false;
     return simulate(&scenario.schedule, direct);
 }

@@ -5,24 +5,24 @@ source "$(dirname "$0")/harness.bash"
 
 sim=$build/tests/sim
 first=${TEST_SEED:-1}
-seeds=1000
-! grep -q __asan_init "$sim" || seeds=120
+# Each kind takes its own from these ranges. A stored seed costs as much as eight others.
+seeds=640 stored_seeds=240
+! grep -q __asan_init "$sim" || seeds=120 stored_seeds=24
 
 digest() {
     expect 0 "$sim" "$@"
     echo "0x$(sed -n '$s/.* digest //p' out)"
 }
 
-# In pieces, so that each fits the time that `expect` allows on a busy machine.
 test_seeds_keep_the_invariants() {
-    local piece
-    for piece in 0 1 2 3; do
-        expect 0 "$sim" $((first + piece * seeds / 4)) $((seeds / 4))
-        has out "^$((seeds / 4)) seeds, 0 failed"
+    local range
+    for range in "plain $seeds" "movable $seeds" "stored $stored_seeds"; do
+        expect 0 "$sim" "${range% *}" "$first" "${range#* }"
+        has out '^[1-9][0-9]* seeds, 0 failed'
         sed '$d' out >>events
     done
     # A few seeds under the sanitizers need not come across everything.
-    ((seeds < 1000)) || same "$(awk '
+    ((seeds < 640)) || same "$(awk '
         { count = $1; $1 = ""; totals[$0] += count }
         END { for (event in totals) if (!totals[event]) print "never:" event }' events)" ''
 }
@@ -38,11 +38,11 @@ test_a_seed_replays() {
     same "$(sort -u digests | wc -l)" 8
 }
 
-# Usage: catches PROGRAM PATTERN. Also replays the first seed that shows it.
+# Usage: catches PROGRAM PATTERN [KIND]. Also replays the first seed that shows it.
 catches() {
     local from seed
-    for ((from = 1; from < 300; from += 10)); do
-        timeout 60 "$1" "$from" 10 >out 2>err || true
+    for ((from = 1; from < 600; from += 4)); do
+        timeout 60 "$1" "${@:3}" "$from" 4 >out 2>err || true
         if grep -m 1 -E "^seed .*$2" out >found; then
             read -r _ seed _ <found
             expect 1 "$1" "$seed"
@@ -54,11 +54,24 @@ catches() {
 }
 
 test_validation_switched_off_is_caught() {
-    catches "${sim}_no_validation" 'not serializable: a cycle'
+    catches "${sim}_no_validation" 'not serializable: a cycle' plain
 }
 
 test_the_horizon_switched_off_is_caught() {
-    catches "${sim}_no_horizon" 'collector safety'
+    SIM_BUG=no-horizon catches "${sim}_planted" 'collector safety' plain
+}
+
+test_bugs_in_keeping_the_heap_are_caught() {
+    SIM_BUG=no-durable-wait catches "${sim}_planted" 'durability' stored
+    SIM_BUG=no-log-flush catches "${sim}_planted" '(durability|is damaged)' stored
+    SIM_BUG=no-checkpoint-flush catches "${sim}_planted" 'is damaged' stored
+    SIM_BUG=no-cut-redo catches "${sim}_planted" '(backlinks|completeness)' stored
+    SIM_BUG=no-marking catches "${sim}_planted" 'collector completeness' stored
+}
+
+test_bugs_in_moving_are_caught() {
+    SIM_BUG=no-pins catches "${sim}_planted" 'collector safety' movable
+    SIM_BUG=no-redirect catches "${sim}_planted" 'collector safety' movable
 }
 
 # Each commit reaches the 7 other nodes, and a saturated node sends many in a message.

@@ -9,6 +9,7 @@
 
 struct cluster cluster;
 uint64_t sim_log_kib = KIB;
+uint64_t sim_collector_wait_ns = 100 * MILLISECOND;
 
 void cluster_wait(uint64_t deadline_ns)
 {
@@ -48,6 +49,7 @@ int __wrap_node_open(struct node *node, const struct options *options, uint32_t 
                      const struct node_io *io)
 {
     int result = __real_node_open(node, options, self, nodes, ranks, rank_node, io);
+    REQUIRE(result == DSM_OK, "the heap does not open: %s", dsm_last_error());
     cluster.nodes[self].node = node;
     cluster.nodes[self].control = node->control;
     cluster_notify();
@@ -67,9 +69,10 @@ static void run_node(void *context)
     struct daemon_config config = cluster.config;
     config.node = node->process.host;
     node->daemon = must_have(daemon_open(&config));
-    must(daemon_connect(node->daemon, NULL, 0));
+    int result = daemon_connect(node->daemon, NULL, 0);
     daemon_watch_launcher(node->daemon, node->launcher, on_launcher, node);
-    int result = daemon_run(node->daemon);
+    if (result == DSM_OK)
+        result = daemon_run(node->daemon);
     node->process.last_words[0] = '\0';
     node->node = NULL;
     daemon_close(node->daemon);
@@ -97,8 +100,8 @@ static void start_rank(struct sim_rank *rank, uint32_t number, uint32_t node, vo
     thread_start(&rank->process, run_rank, rank);
 }
 
-void cluster_start(const struct options *options, uint32_t nodes, uint32_t ranks,
-                   const struct network_model *model, void (*program)(void))
+void cluster_open(const struct options *options, uint32_t nodes, uint32_t ranks,
+                  const struct network_model *model)
 {
     uint16_t *rank_node = allocate(ranks * sizeof *rank_node);
     for (uint32_t i = 0; i < ranks; i++)
@@ -106,7 +109,7 @@ void cluster_start(const struct options *options, uint32_t nodes, uint32_t ranks
     cluster = (struct cluster){
         .config = {.options = *options, .nodes = nodes, .ranks = ranks, .rank_node = rank_node},
         .nodes = allocate_zeroed(nodes * sizeof(struct sim_node)),
-        .ranks = allocate_zeroed((ranks + 1) * sizeof(struct sim_rank)),
+        .ranks = allocate_zeroed(ranks * sizeof(struct sim_rank)),
     };
     system_begin_run();
     network_begin_run(model);
@@ -120,13 +123,17 @@ void cluster_start(const struct options *options, uint32_t nodes, uint32_t ranks
     for (uint32_t i = 0; i < nodes; i++)
         while (!cluster.nodes[i].node)
             cluster_wait(NEVER);
-    for (uint32_t i = 0; i < ranks; i++)
-        start_rank(&cluster.ranks[i], i, rank_node[i], program);
+}
+
+void cluster_start(void (*program)(void))
+{
+    for (uint32_t i = 0; i < cluster.config.ranks; i++)
+        start_rank(&cluster.ranks[i], i, cluster.config.rank_node[i], program);
 }
 
 struct sim_rank *cluster_observe(uint32_t node, void (*program)(void))
 {
-    struct sim_rank *observer = &cluster.ranks[cluster.config.ranks];
+    struct sim_rank *observer = allocate_zeroed(sizeof *observer);
     start_rank(observer, NO_RANK, node, program);
     return observer;
 }
@@ -166,7 +173,8 @@ int must(int result)
 {
     if (result >= 0)
         return result;
-    REQUIRE(result == DSM_EPEER, "%s", dsm_last_error());
+    REQUIRE(result == DSM_EPEER || (result == DSM_EIO && cluster.disk_has_failed), "%s",
+            dsm_last_error());
     snprintf(this_process()->last_words, ERROR_TEXT_MAX, "%s", dsm_last_error());
     sim_exit(1);
 }

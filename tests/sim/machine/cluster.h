@@ -32,17 +32,21 @@ struct sim_rank {
 struct cluster {
     struct daemon_config config;
     struct sim_node *nodes;
-    struct sim_rank *ranks; /* and then one observer */
-    bool node_was_lost;     /* on purpose, so that processes may end with a message */
+    struct sim_rank *ranks;
+    bool node_was_lost;   /* on purpose, so that processes may end with a message */
+    bool disk_has_failed; /* likewise */
 };
 
 extern struct cluster cluster;
 /* The size that the runtime's log takes for 1 KiB. */
 extern uint64_t sim_log_kib;
+/* How long the collector lets new suspects wait. */
+extern uint64_t sim_collector_wait_ns;
 
 /* For the director. Ranks go to the nodes in turn. */
-void cluster_start(const struct options *options, uint32_t nodes, uint32_t ranks,
-                   const struct network_model *model, void (*program)(void));
+void cluster_open(const struct options *options, uint32_t nodes, uint32_t ranks,
+                  const struct network_model *model);
+void cluster_start(void (*program)(void));
 struct sim_rank *cluster_observe(uint32_t node, void (*program)(void));
 /* Sleeps until the deadline, the end of a process, or cluster_notify. */
 void cluster_wait(uint64_t deadline_ns);

@@ -1,6 +1,7 @@
 #include "tests/sim/machine/memory.h"
 
 #include <err.h>
+#include <malloc.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
@@ -8,6 +9,7 @@
 #include <unistd.h>
 
 enum { REGIONS_MAX = 8192, REGION_PAGES_MAX = 1 << 16 };
+#define RESERVED_BYTES_MAX (64 * 1024 * GIB)
 
 struct region {
     uint8_t *start;
@@ -50,6 +52,9 @@ void memory_init(bool recycles, void (*crashed)(const void *address))
 {
     page_bytes = (size_t)sysconf(_SC_PAGESIZE);
     recycling = recycles;
+    /* The same goes for what the simulated disks allocate. */
+    mallopt(M_MMAP_THRESHOLD, 32 << 20);
+    mallopt(M_TRIM_THRESHOLD, 256 << 20);
     report_crash = crashed;
     sigaction(SIGSEGV, &(struct sigaction){.sa_sigaction = on_fault, .sa_flags = SA_SIGINFO},
               &earlier_action);
@@ -64,11 +69,32 @@ static void *reserve(uint64_t size, int protection)
     return start;
 }
 
+/* Stores come in many sizes, and the process has addresses for only so many. */
+static void make_room_for(uint64_t size)
+{
+    uint64_t total = size;
+    for (size_t i = 0; i < region_count; i++)
+        total += regions[i].size;
+    for (size_t i = 0; total > RESERVED_BYTES_MAX && i < region_count; i++) {
+        if (regions[i].in_use || regions[i].size < size / 4)
+            continue;
+        total -= regions[i].size;
+        munmap(regions[i].start, regions[i].size);
+        if (recycling)
+            munmap((void *)regions[i].pages, REGION_PAGES_MAX * sizeof(void *));
+        regions[i] = regions[--region_count];
+    }
+}
+
 void *memory_map(uint64_t size)
 {
     struct region *region = regions;
     while (region < regions + region_count && (region->in_use || region->size != size))
         region++;
+    if (region == regions + region_count) {
+        make_room_for(size);
+        region = regions + region_count;
+    }
     if (region == regions + REGIONS_MAX)
         errx(2, "a run may have %d mappings at most", REGIONS_MAX);
     if (region == regions + region_count) {
@@ -84,6 +110,8 @@ void *memory_map(uint64_t size)
 
 void memory_clear(void *start, uint64_t size)
 {
+    memset((uint8_t *)start + size - size % page_bytes, 0, size % page_bytes);
+    size -= size % page_bytes;
     const struct region *region = recycling ? region_at(start) : NULL;
     if (!region)
         madvise(start, size, MADV_DONTNEED);
@@ -164,6 +192,11 @@ void memory_end_run(void)
 {
     while (blocks.next != &blocks)
         __wrap_free(blocks.next + 1);
+    memory_unmap_all();
+}
+
+void memory_unmap_all(void)
+{
     for (size_t i = 0; i < region_count; i++) {
         if (regions[i].in_use)
             memory_clear(regions[i].start, regions[i].size);

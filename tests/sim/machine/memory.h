@@ -11,10 +11,11 @@ void memory_init(bool recycles, void (*crashed)(const void *address));
 
 /* Sparse and zeroed. */
 void *memory_map(uint64_t size);
-/* Whole pages inside one mapping. */
+/* From the start of a page, inside one mapping. */
 void memory_clear(void *start, uint64_t size);
 /* Compares page-aligned sparse ranges. Returns the first offset that differs, or `size`. */
 uint64_t memory_compare(const uint8_t *a, const uint8_t *b, uint64_t size);
+void memory_unmap_all(void);
 /* Releases the mappings, and all that came from malloc. */
 void memory_end_run(void);
 

@@ -4,6 +4,9 @@
 
 #include "dsm/base/basics.h"
 
+/* See runtime.sed. */
+extern uint64_t sim_collector_wait_ns;
+
 void sim_relax(void);
 #define cpu_relax sim_relax
 

@@ -13,6 +13,7 @@
 enum { FIRST_FD = 1000, COPIED_BYTES_A_NS = 8 };
 /* Files of one size can have each other's memory. */
 #define FILE_UNIT_BYTES (64 * GIB)
+#define LARGE_FILE_BYTES (1024 * GIB)
 
 static struct {
     ARRAY(struct descriptor *) all;
@@ -151,7 +152,10 @@ int sim_memfd_create(const char *name, unsigned flags)
 
 int sim_ftruncate(int fd, off_t size)
 {
-    descriptor_at(fd)->bytes = memory_map(round_up((uint64_t)size, FILE_UNIT_BYTES));
+    struct descriptor *file = descriptor_at(fd);
+    file->size = (uint64_t)size;
+    file->bytes = memory_map(file->size > LARGE_FILE_BYTES ? power_of_two_at_least(file->size)
+                                                           : round_up(file->size, FILE_UNIT_BYTES));
     return 0;
 }
 
@@ -169,9 +173,20 @@ int sim_munmap(void *start, size_t size)
     return 0;
 }
 
+static bool is_in_a_file(const void *address)
+{
+    for (size_t i = 0; i < descriptors.all.count; i++) {
+        const struct descriptor *file = descriptors.all.items[i];
+        if ((uintptr_t)address - (uintptr_t)file->bytes < file->size)
+            return true;
+    }
+    return false;
+}
+
+/* A shared mapping keeps its bytes. */
 int sim_madvise(void *start, size_t size, int advice)
 {
-    if (advice == MADV_DONTNEED)
+    if (advice == MADV_DONTNEED && !is_in_a_file(start))
         memory_clear(start, size);
     return 0;
 }

@@ -19,6 +19,7 @@ struct datagram {
 struct descriptor {
     struct process *owner;
     uint8_t *bytes; /* of a file */
+    uint64_t size;
     struct descriptor *peer;
     bool hung_up;
     uint64_t pending;                 /* events, guests or datagrams */

@@ -1,7 +1,7 @@
 #include "tests/sim/program/graph.h"
 
 #include "dsm/rank/rank.h"
-#include "gc/heap/map.h"
+#include "gc/heap/copies.h"
 #include "tests/sim/faults.h"
 #include "tests/sim/program/model.h"
 #include "tests/sim/program/program.h"
@@ -9,11 +9,13 @@
 #include <inttypes.h>
 
 /* Places among a rank's roots. */
-enum { HERE, THERE, NEWEST, FIRST_HELD, HELD = 2, PLACES = FIRST_HELD + HELD };
+enum { HERE, THERE, NEWEST, FIRST_HELD, PLACES = FIRST_HELD + HELD };
 enum { WALK_STEPS_MAX = 6, EDITS_MAX = 3, CHAIN_CELLS_MAX = 3, LARGE_COUNT = 700 };
+enum { RING_CELLS = 4, RING_COUNT = 7 };
 
 struct walker {
-    const dsm_type *type;
+    const dsm_type *fixed_type;
+    const dsm_type *movable_type;
     unsigned flags;
     uint64_t ids[PLACES];
     u64_array fresh_ids;
@@ -46,17 +48,31 @@ static bool is_fresh(uint64_t id)
     return false;
 }
 
+static struct place locate(size_t place)
+{
+    const struct heap heap = heap_of(&rank.store);
+    return heap_locate(&heap, offset_of_address(cell_in(place)));
+}
+
+/* A banned rank has no roots and no pins, so anything may have become of its cells. */
+static void end_if_banned(void)
+{
+    if (is_banned(this_rank()))
+        process_end(this_process(), true);
+}
+
 /* A freed cell keeps its bytes for a while, so the allocation map is asked too. */
 static void check(size_t place)
 {
     const struct walker *walker = this_walker();
     const struct heap heap = heap_of(&rank.store);
     uint64_t id = walker->ids[place];
-    bool is_whole = (is_fresh(id) || heap_locate(&heap, offset_of_address(cell_in(place))).taken) &&
-                    load_word(&cell_in(place)->id, walker->flags) == id;
-    /* A banned rank has no roots. */
-    if (!is_whole && is_banned(this_rank()))
-        process_end(this_process(), true);
+    struct place found = locate(place);
+    bool is_whole =
+        (is_fresh(id) || found.taken) && load_word(&cell_in(place)->id, walker->flags) == id;
+    events[EVENT_OLD_COPIES_READ] += is_old_copy(&heap, &found);
+    if (!is_whole)
+        end_if_banned();
     REQUIRE(is_whole, "collector safety: cell %" PRIu64 " was freed while this rank could reach it",
             id);
 }
@@ -64,9 +80,9 @@ static void check(size_t place)
 static void walk(size_t place)
 {
     const struct walker *walker = this_walker();
-    size_t held = FIRST_HELD + random_below(HELD);
-    if (cell_in(held) && one_in(3)) {
-        put(place, cell_in(held), walker->ids[held]);
+    const struct held_cell *held = model_held_cell(random_below(HELD));
+    if (held->address && one_in(3)) {
+        put(place, held->address, held->id);
     } else {
         struct cell *named = model_named_cell(random_below(scenario.ranks));
         put(place, named, load_word(&named->id, walker->flags));
@@ -75,11 +91,11 @@ static void walk(size_t place)
         size_t field = random_below(FIELDS);
         struct cell *next;
         dawdle();
-        uint64_t id = stamp_id(load_word(&cell_in(place)->stamps[field], walker->flags));
+        uint64_t stamp = load_word(&cell_in(place)->stamps[field], walker->flags);
         shared_load(&next, &cell_in(place)->refs[field], sizeof(void *), walker->flags);
-        REQUIRE(!next == !id, "a torn snapshot: a field and its stamp disagree");
+        REQUIRE(!next == !stamp_id(stamp), "a torn snapshot: a field and its stamp disagree");
         if (next)
-            put(place, next, id);
+            put(place, (struct cell *)((uintptr_t)next - stamp_depth(stamp)), stamp_id(stamp));
     }
 }
 
@@ -91,19 +107,28 @@ static void link_cells(size_t from, size_t field, size_t to)
     struct cell *target = to < PLACES ? cell_in(to) : NULL;
     uint64_t stamp =
         next_stamp(load_word(&holder->stamps[field], walker->flags), target ? walker->ids[to] : 0);
-    shared_store(&holder->refs[field], &target, sizeof(void *), walker->flags);
+    uintptr_t inside = (uintptr_t)target + stamp_depth(stamp);
+    shared_store(&holder->refs[field], &inside, sizeof inside, walker->flags);
     store_word(&holder->stamps[field], stamp, walker->flags);
     model_store(walker->ids[from], field, stamp);
 }
 
-static void make_cell(size_t place)
+static void make_cells(size_t place, const dsm_type *type, size_t count)
 {
     struct walker *walker = this_walker();
-    size_t count = one_in(24) ? LARGE_COUNT : one_in(8) ? 2 : 1;
-    struct cell *cell = must_have(dsm_new(walker->type, count));
-    put(place, cell, model_add_cell(cell));
+    struct cell *cell = must_have(dsm_new(type, count));
+    put(place, cell, model_add_cell());
     *array_push(&walker->fresh_ids) = walker->ids[place];
     store_word(&cell->id, walker->ids[place], walker->flags);
+}
+
+/* Each size has partitions of its own. */
+static void make_cell(size_t place)
+{
+    const struct walker *walker = this_walker();
+    size_t count = one_in(24) ? LARGE_COUNT : one_in(6) ? 2 + random_below(3) : 1;
+    bool moves = random_below(4) < scenario.movable_quarters;
+    make_cells(place, moves ? walker->movable_type : walker->fixed_type, count);
 }
 
 /* The chain may lead back to where it starts, or on to THERE. */
@@ -121,19 +146,69 @@ static void grow_chain(void)
     }
 }
 
-static void edit(void)
+static void start_at_own_name(void)
+{
+    struct cell *named = model_named_cell(this_rank()->number);
+    put(HERE, named, load_word(&named->id, this_walker()->flags));
+}
+
+static void hang_ring(void)
+{
+    struct walker *walker = this_walker();
+    start_at_own_name();
+    make_cells(THERE, walker->movable_type, RING_COUNT);
+    link_cells(HERE, 0, THERE);
+    put(HERE, cell_in(THERE), walker->ids[THERE]);
+    for (int i = 1; i < RING_CELLS; i++) {
+        make_cells(NEWEST, walker->movable_type, RING_COUNT);
+        link_cells(HERE, 0, NEWEST);
+        put(HERE, cell_in(NEWEST), walker->ids[NEWEST]);
+    }
+    link_cells(HERE, 0, THERE);
+}
+
+static void cut_ring(void)
+{
+    start_at_own_name();
+    link_cells(HERE, 0, PLACES);
+}
+
+static void edit_at_random(void)
 {
     walk(HERE);
     walk(THERE);
+    /* A store that no other rank needs, for false sharing. */
+    if (locate(THERE).kind == BLOCK_CAR)
+        store_word(&cell_in(THERE)->commits, random_below(NEVER), this_walker()->flags);
     if (one_in(2))
         grow_chain();
     else
         link_cells(HERE, random_below(FIELDS), one_in(3) ? PLACES : THERE);
 }
 
-static int attempt(bool writes, bool aborts)
+static void must_pin(int result)
+{
+    if (result < 0)
+        end_if_banned();
+    must(result);
+}
+
+/* Only its pin keeps a movable cell. */
+static void hold(struct held_cell cell)
+{
+    size_t index = random_below(HELD);
+    struct held_cell old = *model_held_cell(index);
+    *model_held_cell(index) = cell;
+    put(FIRST_HELD + index, cell.is_pinned ? NULL : cell.address, cell.id);
+    events[EVENT_PINS] += cell.is_pinned;
+    if (old.is_pinned)
+        must_pin(dsm_unpin(old.address));
+}
+
+static int attempt(void (*edit)(void), bool aborts)
 {
     struct walker *walker = this_walker();
+    bool writes = edit != NULL;
     must(dsm_begin(walker->flags));
     /* With no address in hand, only the horizon protects what the snapshot holds. */
     if (!writes && one_in(2))
@@ -145,15 +220,19 @@ static int attempt(bool writes, bool aborts)
         uint64_t *commits = &model_named_cell(this_rank()->number)->commits;
         store_word(commits, load_word(commits, walker->flags) + 1, walker->flags);
     }
+    bool moves = locate(HERE).kind == BLOCK_CAR;
+    bool holds = one_in(3);
+    if (holds && moves && writes)
+        must_pin(dsm_pin(cell_in(HERE)));
     if (writes)
         faults_tempt_stop();
     bool was_banned = is_banned(this_rank());
     int result = must(aborts ? dsm_abort() : dsm_commit());
     bool committed = writes && !aborts && result == DSM_OK;
     REQUIRE(!was_banned || !committed, "is banned, and commits");
-    model_end_attempt(committed);
-    if (one_in(3) && (committed || !is_fresh(walker->ids[HERE])))
-        put(FIRST_HELD + random_below(HELD), cell_in(HERE), walker->ids[HERE]);
+    model_end_attempt(committed, !(walker->flags & DSM_NOSYNC));
+    if (holds && (committed || (!moves && !is_fresh(walker->ids[HERE]))))
+        hold((struct held_cell){cell_in(HERE), walker->ids[HERE], moves});
     for (size_t place = 0; place < FIRST_HELD; place++)
         put(place, NULL, 0);
     walker->fresh_ids.count = 0;
@@ -165,18 +244,43 @@ void graph_operate(void)
     bool writes = !one_in(3);
     bool aborts = one_in(16);
     this_walker()->flags = (writes ? 0 : DSM_READONLY) | (one_in(2) ? DSM_DECLARED : 0);
-    while (attempt(writes, aborts) == DSM_RETRY)
+    this_walker()->flags |= writes && one_in(2) ? DSM_NOSYNC : 0;
+    while (attempt(writes ? edit_at_random : NULL, aborts) == DSM_RETRY)
         ;
     if (one_in(6))
-        put(FIRST_HELD + random_below(HELD), NULL, 0);
+        hold((struct held_cell){0});
+}
+
+void graph_pack_ring(void)
+{
+    this_walker()->flags = DSM_NOSYNC;
+    while (attempt(hang_ring, false) == DSM_RETRY)
+        ;
+    must(dsm_gc_compact());
+    while (attempt(cut_ring, false) == DSM_RETRY)
+        ;
+}
+
+static const dsm_type *define_type(const char *name, unsigned flags)
+{
+    const struct dsm_field refs = {"refs", offsetof(struct cell, refs), FIELDS};
+    return must_have((void *)dsm_type_define(name, sizeof(struct cell), &refs, 1, flags));
+}
+
+void graph_join(void)
+{
+    *this_walker() = (struct walker){.fixed_type = define_type("cell", 0)};
+    if (scenario.movable_quarters)
+        this_walker()->movable_type = define_type("movable cell", DSM_MOVABLE);
 }
 
 void graph_set_up(void)
 {
-    const struct dsm_field refs = {"refs", offsetof(struct cell, refs), FIELDS};
-    const dsm_type *type = dsm_type_define("cell", sizeof(struct cell), &refs, 1, 0);
-    *this_walker() = (struct walker){.type = must_have((void *)type)};
-    struct cell *cell = keep("cells", this_rank()->number, dsm_new(type, 1));
-    store_word(&cell->id, model_add_cell(cell), 0);
-    model_name_cell(cell);
+    uint64_t id = model_add_cell();
+    struct cell *cell = keep("cells", this_rank()->number, dsm_new(this_walker()->fixed_type, 1));
+    do {
+        must(dsm_begin(0));
+        store_word(&cell->id, id, 0);
+    } while (must(dsm_commit()) == DSM_RETRY);
+    model_name_cell(cell, id);
 }

@@ -3,7 +3,11 @@
 #ifndef TESTS_SIM_PROGRAM_GRAPH_H
 #define TESTS_SIM_PROGRAM_GRAPH_H
 
+/* In each life, and in the first. */
+void graph_join(void);
 void graph_set_up(void);
 void graph_operate(void);
+/* Makes a cycle, packs it into a train, and lets it go. */
+void graph_pack_ring(void);
 
 #endif

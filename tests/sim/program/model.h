@@ -4,7 +4,7 @@
 
 #include "tests/sim/scenario.h"
 
-enum { FIELDS = 2 };
+enum { FIELDS = 2, HELD = 2 };
 
 /* A cell's stamps say which cell each field should refer to, and order the stores to it. */
 struct cell {
@@ -24,18 +24,35 @@ static inline uint64_t stamp_id(uint64_t stamp)
     return (uint32_t)stamp;
 }
 
+/* How far inside its target the field points. */
+static inline uintptr_t stamp_depth(uint64_t stamp)
+{
+    return stamp_id(stamp) ? (stamp >> 32) % 3 * 20 : 0;
+}
+
+/* A movable cell is known by its id alone, unless it is pinned. */
+struct held_cell {
+    struct cell *address;
+    uint64_t id;
+    bool is_pinned;
+};
+
 void model_begin_run(void);
 /* Returns its id. */
-uint64_t model_add_cell(struct cell *cell);
-void model_name_cell(struct cell *cell);
+uint64_t model_add_cell(void);
+void model_name_cell(struct cell *cell, uint64_t id);
 struct cell *model_named_cell(uint64_t number);
-
+/* What the calling rank keeps between transactions. */
+struct held_cell *model_held_cell(size_t index);
 /* Of the calling rank's open transaction. */
 void model_store(uint64_t id, size_t field, uint64_t stamp);
-void model_end_attempt(bool committed);
+void model_end_attempt(bool committed, bool is_flushed);
 
+/* For an observer, in a declared transaction: learns which commits have outlived their job. */
+void model_recover(void);
 /* For an observer of a quiet job. The heap must hold exactly the cells that the model reaches,
- * with its fields and with the backlinks that go with them. */
-void model_audit(void);
+ * with its fields and with the backlinks that go with them. While there are old copies, it checks
+ * nothing and returns false. */
+bool model_audit(void);
 
 #endif

@@ -146,13 +146,29 @@ void plain_phase(unsigned phase)
     must(dsm_barrier());
 }
 
+static void audit_sheet(unsigned flags)
+{
+    uint64_t sheets = board.sheet ? read_sheet(flags) : 0;
+    REQUIRE(sheets >= board.sheets_returned && sheets <= board.sheets_begun,
+            "durability: the sheet has had %" PRIu64 " commits, and %" PRIu64 " returned", sheets,
+            board.sheets_returned);
+    board.sheets_returned = board.sheets_begun = sheets;
+}
+
+void plain_recover(void)
+{
+    audit_sheet(DSM_DECLARED);
+    for (size_t key = 0; board.counters && key < LOCKS; key++) {
+        uint64_t value = load_word(&board.counters[key], DSM_DECLARED);
+        REQUIRE(value <= board.models[key].value + 1, "the counter under lock %zu has grown", key);
+        board.models[key] = (struct locked_counter){.value = value};
+    }
+}
+
 void plain_audit(void)
 {
     must(dsm_begin(DSM_READONLY | DSM_LATEST));
-    uint64_t sheets = board.sheet ? read_sheet(0) : 0;
-    REQUIRE(sheets >= board.sheets_returned && sheets <= board.sheets_begun,
-            "the sheet has had %" PRIu64 " commits, and %" PRIu64 " returned", sheets,
-            board.sheets_returned);
+    audit_sheet(0);
     for (size_t key = 0; board.counters && key < LOCKS; key++)
         read_counter(key);
     for (uint32_t owner = 0; board.grid && owner < scenario.ranks; owner++)

@@ -8,6 +8,8 @@ void plain_set_up(void);
 void plain_sheet(void);
 void plain_lock(void);
 void plain_phase(unsigned phase);
+/* In a declared transaction. */
+void plain_recover(void);
 void plain_audit(void);
 
 #endif

@@ -1,5 +1,6 @@
 #include "tests/sim/program/program.h"
 
+#include "dsm/rank/view.h"
 #include "tests/history/history.h"
 #include "tests/history/lists.h"
 #include "tests/sim/faults.h"
@@ -10,13 +11,16 @@
 #include <string.h>
 
 enum { KEYS = 12, WINDOW = 4, TEXT_BYTES = 48 << 10 };
+/* In the history a rank has another number in each life. The last is the observer's. */
+enum { OBSERVER = LIVES_MAX * RANKS_MAX, CLIENTS, AUDITS_MAX = 8 };
 /* The longest that the collector rests between looks at an idle job, and some rounds. */
 #define IDLE_COLLECTION_NS (45 * SECOND)
 
 static struct {
     struct list *lists[KEYS];
     uint32_t returned_counts[KEYS];
-    struct list_client clients[RANKS_MAX + 1];
+    struct list_client clients[CLIENTS];
+    uint32_t lives; /* in which ranks have run */
     bool is_done[RANKS_MAX];
     bool dismissed;
 } board;
@@ -55,13 +59,12 @@ static void load_slowly(void *to, const void *shared, size_t size, unsigned flag
     shared_load(to, shared, size, flags);
 }
 
-void program_begin_run(void)
+static struct list_client *open_client(uint32_t number)
 {
-    memset(&board, 0, sizeof board);
-    for (uint32_t i = 0; i <= scenario.ranks; i++)
-        board.clients[i] = (struct list_client){
-            .rank = i,
-            .ranks = scenario.ranks,
+    if (!board.clients[number].text)
+        board.clients[number] = (struct list_client){
+            .rank = number,
+            .ranks = CLIENTS,
             .lists = board.lists,
             .keys = KEYS,
             .window = WINDOW,
@@ -72,8 +75,24 @@ void program_begin_run(void)
             .store = shared_store,
             .returned_counts = board.returned_counts,
         };
+    return &board.clients[number];
+}
+
+void program_begin_run(void)
+{
+    memset(&board, 0, sizeof board);
+    /* A call that allocates by itself has the address only on its stack, where no scan looks here.
+     */
+    sim_collector_wait_ns = 10 * SECOND;
     model_begin_run();
     plain_begin_run();
+}
+
+bool program_begin_life(void)
+{
+    memset(board.is_done, 0, sizeof board.is_done);
+    board.dismissed = false;
+    return board.lives++ > 0;
 }
 
 static void set_up(uint32_t me)
@@ -84,19 +103,21 @@ static void set_up(uint32_t me)
         board.lists[me + i * scenario.ranks] = &lists[i];
     graph_set_up();
     plain_set_up();
-    must(dsm_barrier());
 }
 
 static void transact_on_lists(void)
 {
-    struct list_client *client = &board.clients[this_rank()->number];
+    struct list_client *client = open_client((board.lives - 1) * RANKS_MAX + this_rank()->number);
     must(lists_transact(client));
     REQUIRE(!client->was_stale, "DSM_LATEST missed a commit that had returned");
 }
 
 static void collect(void)
 {
-    must(dsm_gc_collect());
+    if (scenario.movable_quarters && one_in(3))
+        graph_pack_ring();
+    else
+        must(scenario.movable_quarters && one_in(2) ? dsm_gc_compact() : dsm_gc_collect());
 }
 
 static void operate(void)
@@ -117,7 +138,13 @@ static void operate(void)
 void program_run(void)
 {
     uint32_t me = this_rank()->number;
-    set_up(me);
+    /* Smaller than a user may ask for. */
+    view_set_cache_size(scenario.view_bytes);
+    graph_join();
+    if (board.lives == 1)
+        set_up(me);
+    must(dsm_barrier());
+    sim_collector_wait_ns = scenario.collector_wait_ns;
     for (uint32_t i = 0; i < scenario.operations; i++) {
         faults_count_operation();
         dawdle();
@@ -152,21 +179,86 @@ void program_dismiss(void)
         wake(host, &board, INT32_MAX, now_ns());
 }
 
+/* A round may end by moving objects, whose old copies are for the next. */
+static void audit_graph(bool by_itself)
+{
+    for (int audits = 0; audits < AUDITS_MAX; audits++) {
+        if (by_itself)
+            sleep_for(IDLE_COLLECTION_NS);
+        else
+            must(dsm_gc_collect());
+        if (model_audit())
+            return;
+    }
+    sim_fail("collector completeness: there are always old copies");
+}
+
+/* Without a collection, the ranks meet the collector as the crash left it. */
+void program_audit_recovery(void)
+{
+    must(dsm_begin(DSM_READONLY | DSM_LATEST | DSM_DECLARED));
+    model_recover();
+    plain_recover();
+    for (uint32_t key = 0; key < KEYS; key++) {
+        uint32_t count;
+        shared_load(&count, &board.lists[key]->count, sizeof count, DSM_DECLARED);
+        REQUIRE(count >= board.returned_counts[key], "durability: list %u has lost a commit", key);
+    }
+    must(dsm_commit());
+    if (one_in(2))
+        audit_graph(scenario.collects_by_itself);
+}
+
 void program_audit(void)
 {
-    if (scenario.collects_by_itself)
-        sleep_for(IDLE_COLLECTION_NS);
-    else
-        must(dsm_gc_collect());
-    must(lists_read_final(&board.clients[scenario.ranks]));
+    audit_graph(scenario.collects_by_itself);
+    struct list_client *observer = open_client(OBSERVER);
+    /* Only the last life's reads come after all else. */
+    memset(observer->text, 0, observer->used);
+    observer->used = 0;
+    must(lists_read_final(observer));
     plain_audit();
-    model_audit();
+}
+
+static bool has_lost_value(const struct history_record *history, const struct step *read)
+{
+    const struct step *final = array_last(&history->steps) - (KEYS - 1 - read->key);
+    return read->count > final->count ||
+           (read->count > 0 && history->values.items[read->first + read->count - 1] !=
+                                   history->values.items[final->first + read->count - 1]);
+}
+
+/* Others see a commit before it is flushed. Only an attempt whose own stores were acknowledged has
+ * waited for what it read, so a crash may have undone what any other has read. */
+static void forget_undone_reads(struct history_record *history, size_t earlier_attempts)
+{
+    bool *is_durable = allocate_zeroed(history->attempts.count);
+    for (const struct step *step = history->steps.items; step <= array_last(&history->steps);
+         step++)
+        is_durable[step->attempt] |=
+            step->appends && history->attempts.items[step->attempt].outcome == COMMITTED;
+    size_t kept = 0;
+    for (size_t i = 0; i < history->steps.count; i++) {
+        const struct step *step = &history->steps.items[i];
+        if (step->appends || step->attempt >= earlier_attempts || is_durable[step->attempt] ||
+            !has_lost_value(history, step))
+            history->steps.items[kept++] = *step;
+    }
+    events[EVENT_UNDONE_READS] += history->steps.count - kept;
+    history->steps.count = kept;
 }
 
 void program_check_history(void)
 {
     struct history_record history = {0};
-    for (uint32_t i = 0; i <= scenario.ranks; i++)
-        REQUIRE(history_parse(&history, board.clients[i].text), "%s", history.verdict);
+    size_t earlier_attempts = 0;
+    for (uint32_t i = 0; i < CLIENTS; i++) {
+        if (i == (board.lives - 1) * RANKS_MAX)
+            earlier_attempts = history.attempts.count;
+        if (board.clients[i].text)
+            REQUIRE(history_parse(&history, board.clients[i].text), "%s", history.verdict);
+    }
+    if (earlier_attempts > 0)
+        forget_undone_reads(&history, earlier_attempts);
     REQUIRE(history_check(&history), "not serializable: %s", history.verdict);
 }

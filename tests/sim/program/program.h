@@ -6,6 +6,10 @@
 #include "tests/sim/scenario.h"
 
 void program_begin_run(void);
+/* Returns whether an earlier life has left anything in the heap. */
+bool program_begin_life(void);
+/* For an observer, before the ranks start: what has that life left? */
+void program_audit_recovery(void);
 void program_run(void);
 /* Whether each rank is dead, has left, or sits on its roots until program_dismiss. */
 bool program_is_done(void);

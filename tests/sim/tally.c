@@ -1,0 +1,47 @@
+#include "tests/sim/tally.h"
+
+#include "gc/collector/collector.h"
+
+static const struct {
+    enum event event;
+    unsigned counter;
+} node_counters[] = {
+    {EVENT_TOKEN_MOVES, COUNT_TOKEN_MOVES},
+    {EVENT_MESSAGES, COUNT_MESSAGES},
+    {EVENT_ONE_SIDED, COUNT_ONE_SIDED},
+    {EVENT_FOLDED_IMAGES, COUNT_IMAGES},
+    {EVENT_FREED_BY_COUNT, COUNT_FREED_BY_COUNT},
+    {EVENT_FREED_BY_LOCAL, COUNT_FREED_BY_LOCAL},
+    {EVENT_FREED_BY_GLOBAL, COUNT_FREED_BY_GLOBAL},
+    {EVENT_FREED_BY_PARTITION, COUNT_FREED_BY_PARTITION},
+    {EVENT_FREED_BY_MARKING, COUNT_FREED_BY_MARKING},
+    {EVENT_FREED_BY_TRAIN, COUNT_FREED_BY_TRAIN},
+    {EVENT_CLEAN_STOPS, COUNT_CLEAN_STOPS},
+    {EVENT_MIGRATED, COUNT_MIGRATED},
+    {EVENT_SEPARATED, COUNT_SEPARATED},
+    {EVENT_CHECKPOINTS, COUNT_CHECKPOINTS},
+    {EVENT_SEGMENTS_READ, COUNT_SEGMENTS_READ},
+    {EVENT_DEFERRED, COUNT_DEFERRED},
+    {EVENT_MERGES, COUNT_MERGES},
+    {EVENT_PARTITION_TRACES, COUNT_PARTITION_TRACES},
+    {EVENT_MARKINGS, COUNT_MARKINGS},
+};
+
+void tally_node(const struct node *node)
+{
+    struct control *control = node->control;
+    const struct heap heap = heap_of(&node->store);
+    for (uint32_t i = 0; i < node->store.geometry.slots; i++) {
+        events[EVENT_COMMITS] += atomic_load(&control->slots[i].counters[COUNT_COMMITS]);
+        events[EVENT_RETRIES] += atomic_load(&control->slots[i].counters[COUNT_RETRIES]);
+        events[EVENT_BANS] += atomic_load(&control->slots[i].banned);
+        events[EVENT_TRAPS] += atomic_load(&control->slots[i].counters[COUNT_FAULTS]);
+        events[EVENT_PAGES_EVICTED] += atomic_load(&control->slots[i].counters[COUNT_EVICTED]);
+    }
+    for (size_t i = 0; i < COUNT_OF(node_counters); i++)
+        events[node_counters[i].event] += node->counters[node_counters[i].counter];
+    events[EVENT_TRIMMED_LOGS] += atomic_load(&control->tail) > LOG_START;
+    events[EVENT_EXCLUSIVE_NODES] += atomic_load(&control->exclusive_used);
+    if (node->self == 0 && heap.local->moved_before <= heap.directory->moved)
+        events[EVENT_MOVED] += heap.directory->moved - heap.local->moved_before;
+}
