@@ -99,8 +99,8 @@ test_the_nodes_of_a_tool_are_no_job_and_end_with_it() {
     dsmctl check --heap heap 9<&- &
     local tool=$!
     eventually has_nodes
-    eventually grep -q "/+$tool$" /proc/net/unix
-    expect 1 dsmctl ls --job "+$tool"
+    eventually grep -q "/%$tool$" /proc/net/unix
+    expect 1 dsmctl ls --job "%$tool"
     has err 'no job'
     kill -KILL "$tool"
     SECONDS=0

@@ -6,7 +6,7 @@
 #include "dsm/base/options.h"
 
 /* Starts the names of these jobs. No user can give such a name. */
-#define RESTING_MARK '+'
+#define RESTING_MARK '%'
 
 /* Returns once the heap is recovered. Call it before this process has any thread. */
 int resting_open(const struct options *options, uint32_t nodes);

@@ -22,7 +22,7 @@ _dsmctl() {
     elif [[ -z $option$command ]]; then
         _dsmctl_offer < <(sed -nE 's/^  ([a-z][a-z-]*) .*/\1/p' <<<"$help")
     elif [[ $wanted == JOB ]]; then
-        _dsmctl_offer < <(sed -n "s|.* @txdsm/$EUID/[0-9]*/||p" /proc/net/unix | sort -u)
+        _dsmctl_offer < <(sed -n "s|.* @txdsm/$EUID/[0-9]*/||p" /proc/net/unix | grep -v '^%' | sort -u)
     elif [[ $wanted == DIR ]]; then
         compopt -o dirnames 2>/dev/null
     elif [[ $wanted =~ OBJECT|DIRECTORY && -z ${given[--heap]:-} ]]; then
