@@ -310,7 +310,8 @@ test_mistakes_get_the_nearest_match() {
 2|stat --json=1|takes no value
 2|ls --all|does not go with ls
 2|ls --job|needs a value
-1|ls --heap dir|no heap in
+2|ls --heap dir|not both
+2|backup|needs a directory
 2|ls / /|one word too many
 2|backlinks|needs a name or an address
 2|backlinks /list --all|not both

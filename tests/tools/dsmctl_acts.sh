@@ -4,14 +4,14 @@
 # shellcheck source=harness.bash
 source "$(dirname "$0")/harness.bash"
 
-name=acts$$
+label=acts$$
 worker=$scratch/worker
 compile "$worker" "$root/tests/tools/dsmctl/worker.c" -O1 -g -D_GNU_SOURCE || exit 1
 
 # Usage: launch SCENE OPTION...
 launch() {
     rm -f 'done' said
-    dsmrun --name "$name" "${@:2}" "$worker" "$1" >said 2>job-errors &
+    dsmrun --name "$label" "${@:2}" "$worker" "$1" >said 2>job-errors &
     job=$!
     eventually grep -qsx ready said
 }
@@ -71,7 +71,7 @@ test_bad_heaps_are_named() {
     expect 0 dsmrun -n 1 --nodes 2 --heap heap "$worker" sparse
     expect 1 dsmctl ls --heap heap/node-0
     has err 'no heap in .*holds node-0'
-    expect 2 dsmctl ls --heap heap --job "$name"
+    expect 2 dsmctl ls --heap heap --job "$label"
     cp -r heap torn
     local at
     at=$(grep -boa mover torn/node-0/segments | sed 's/:.*//;q')
@@ -122,7 +122,7 @@ test_backups_of_a_busy_heap_are_whole() {
         json '.commit > 0' true
     done
     cksum copy0/*/* >before
-    expect 1 dsmctl backup copy0 --job "$name"
+    expect 1 dsmctl backup copy0 --job "$label"
     has err 'holds a heap already'
     cksum copy0/*/* | cmp - before
     expect 0 dsmctl stop --heap heap
@@ -160,23 +160,23 @@ test_compact_packs_a_heap_at_rest() {
 }
 
 has_old_copy() {
-    dsmctl graph --job "$name" --limit 2000 --json >graph &&
-        old=$(jq -er 'first(.objects[] | select(.old_copy).address)' graph)
+    dsmctl graph --job "$label" --limit 2000 --json >drawn &&
+        old=$(jq -er 'first(.objects[] | select(.old_copy).address)' drawn)
 }
 
 test_old_copies_are_shown_as_such() {
     expect 0 dsmrun --heap heap "$worker" sparse
     launch reader --heap heap
-    dsmctl compact --job "$name" >compacted &
+    dsmctl compact --job "$label" >compacted &
     local tool=$! old
     eventually has_old_copy
-    expect 0 dsmctl show "$old" --job "$name"
+    expect 0 dsmctl show "$old" --job "$label"
     has out '^type +mover \(old copy\)$'
-    expect 0 dsmctl why "$old" --job "$name"
+    expect 0 dsmctl why "$old" --job "$label"
     has out 'old copy of an object that has moved.*transaction of rank 0'
-    expect 0 dsmctl graph "$old" --job "$name"
+    expect 0 dsmctl graph "$old" --job "$label"
     has out 'mover \(old copy\)'
-    expect 0 dsmctl check --job "$name"
+    expect 0 dsmctl check --job "$label"
     has out '\(600 objects, 600 references'
     kill "$tool"
     finish
@@ -184,22 +184,22 @@ test_old_copies_are_shown_as_such() {
 
 test_conflicts_tells_true_from_false_sharing() {
     launch contend -n 2
-    expect 0 dsmctl conflicts --job "$name" --json
+    expect 0 dsmctl conflicts --job "$label" --json
     json '[.objects[] | [.retries, .sharing, .changed.field, .changed.name, .rival.name]]' \
         '[[10,"true","cell[3]+8","/hot",null],[6,"false","cell+8","/right","/left"],[4,"unknown","bytes+16","/read",null]]'
     json '[.retries, [.pages[] | [.true, .false, .unknown]]]' '[20,[[10,0,0],[0,6,0],[0,0,4]]]'
-    expect 0 dsmctl conflicts --job "$name" --limit 2
+    expect 0 dsmctl conflicts --job "$label" --limit 2
     has out 'false sharing with +0x[0-9a-f]+ +cell\+8 +/left$'
     same "$(grep -c /read out || true)" 0
-    expect 1 dsmctl backup copy --job "$name"
+    expect 1 dsmctl backup copy --job "$label"
     has err 'in memory'
     finish
 }
 
 test_a_node_outside_a_garbage_cycle_gets_no_trace_message() {
     launch ring -n 3 --nodes 3
-    expect 0 dsmctl gc --job "$name"
-    expect 0 dsmctl stat --job "$name" --json
+    expect 0 dsmctl gc --job "$label"
+    expect 0 dsmctl stat --job "$label" --json
     json '.counters | [.["gc.freed_global", "heap.objects"]]' '[8,1]'
     json '[.nodes[].counters | [.["gc.trace_sent", "gc.trace_received"] > 0]]' \
         '[[false,false],[true,true],[true,true]]'
