@@ -110,11 +110,15 @@ static size_t size_without_zeros(const uint8_t *bytes)
 static bool take_copy(struct node *node, uint64_t number)
 {
     const struct store *store = &node->store;
+    struct segment *segment = &store->segments[number];
     node_latch(node);
-    bool dirty = load_relaxed(&store->segments[number].dirty);
-    store_relaxed(&store->segments[number].dirty, false);
-    if (dirty)
+    bool dirty =
+        load_relaxed(&segment->dirty) && load_relaxed(&segment->changes) != CHANGED_IN_VAIN;
+    store_relaxed(&segment->dirty, false);
+    if (dirty) {
+        store_relaxed(&segment->changes, CHANGED_BY_SERVICE);
         file_read(store, store->segment_buffer, segment_in_store(store, number), SEGMENT_BYTES);
+    }
     node_unlatch(node);
     return dirty;
 }
@@ -137,6 +141,7 @@ bool pager_write_out(struct node *node, uint64_t number)
             store_buffer(node, number, segment->generation == pager->generation ? place : 0, size);
     if (!writes || !place) {
         store_relaxed(&segment->dirty, true);
+        store_relaxed(&segment->changes, CHANGED_BY_COMMITS);
         return false;
     }
     pager->has_written = true;

@@ -12,6 +12,13 @@
 
 _Static_assert((int)SEGMENT_SHIFT == (int)PARTITION_SHIFT, "a partition is one segment");
 
+/* Who may have changed a segment since it was last written. */
+enum segment_changes {
+    CHANGED_BY_SERVICE,
+    CHANGED_BY_COMMITS,
+    CHANGED_IN_VAIN, /* by the service alone, which has no more use for that */
+};
+
 struct segment {
     _Atomic uint64_t checksum;
     _Atomic uint32_t place; /* in the file, from 1; 0 if it is all zeros there */
@@ -21,6 +28,7 @@ struct segment {
     _Atomic bool dirty; /* may differ from the file */
     _Atomic bool used;  /* since the evictor last looked */
     bool listed;
+    _Atomic uint8_t changes;
 };
 
 static inline uint64_t segment_number(const struct store *store, const void *mapped)
@@ -78,8 +86,8 @@ void segment_enlist(const struct store *store, uint64_t number);
 /* For the node: the whole segments of that range are zero from now on. It frees no memory. */
 void segments_forget(const struct store *store, const void *mapped, uint64_t size);
 
-/* Before writing these bytes. */
-static inline void segments_touch(const struct store *store, const void *mapped, size_t size)
+static inline void segments_dirty(const struct store *store, const void *mapped, size_t size,
+                                  enum segment_changes changes)
 {
     uint64_t last = segment_number(store, (const uint8_t *)mapped + size - 1);
     for (uint64_t number = segment_number(store, mapped); number <= last; number++) {
@@ -88,7 +96,23 @@ static inline void segments_touch(const struct store *store, const void *mapped,
             segment_load_or_die(store, number);
         store_relaxed(&segment->dirty, true);
         store_relaxed(&segment->used, true);
+        if (changes == CHANGED_BY_COMMITS)
+            store_relaxed(&segment->changes, CHANGED_BY_COMMITS);
     }
+}
+
+/* Before a commit writes these bytes. */
+static inline void segments_touch(const struct store *store, const void *mapped, size_t size)
+{
+    segments_dirty(store, mapped, size, CHANGED_BY_COMMITS);
+}
+
+/* For the service: its own changes need not be written, unless a commit writes there too. */
+static inline void segment_abandon(const struct store *store, const void *mapped)
+{
+    uint8_t expected = CHANGED_BY_SERVICE;
+    atomic_compare_exchange_strong(&store->segments[segment_number(store, mapped)].changes,
+                                   &expected, CHANGED_IN_VAIN);
 }
 
 #endif
