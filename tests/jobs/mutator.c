@@ -6,12 +6,11 @@
 #include "tests/support/cells.h"
 #include "tests/support/processes.h"
 
-#include <limits.h>
 #include <stdlib.h>
 
 enum { EDGES = 3, ANCHORS = 6, HANDS = 3, EPOCHS = 6, CHANGES_MAX = 4 };
 enum { IDS_MAX = BOARD_SPACE_WORDS / EDGES, ID_BITS = 32 };
-enum { MODEL_ONLY, WITH_DSMCTL };
+enum { MODEL_ONLY, WITH_DSMCTL, MOVING, MOVING_STORED };
 
 struct vertex {
     uint64_t id;
@@ -54,11 +53,27 @@ static uint64_t id_of(const struct attempt *attempt, const struct vertex *vertex
     return id;
 }
 
+static bool is_moving(void)
+{
+    return variant >= MOVING;
+}
+
+static const dsm_type *vertex_type(void)
+{
+    static const struct dsm_field edges = {"edges", offsetof(struct vertex, edges), EDGES};
+    static const dsm_type *movable;
+    if (!is_moving() || random_below(8) == 0)
+        return DSM_TYPE(struct vertex, edges);
+    if (!movable)
+        movable = dsm_type_define("movable vertex", sizeof(struct vertex), &edges, 1, DSM_MOVABLE);
+    return movable;
+}
+
 /* Most are small; a few span pages. */
 static struct vertex *vertex_new(void)
 {
     size_t count = random_below(40) == 0 ? 1 + random_below(400) : 1 + random_below(2);
-    struct vertex *vertex = MUST(dsm_new(DSM_TYPE(struct vertex, edges), count));
+    struct vertex *vertex = MUST(dsm_new(vertex_type(), count));
     check_bytes(vertex, count * sizeof *vertex, 0);
     vertex->id = ++board->tally;
     CHECK(vertex->id < IDS_MAX);
@@ -131,19 +146,35 @@ static void record(const struct attempt *attempt)
 
 static void pin_instead(struct roots *roots, struct vertex *vertex, uint64_t id)
 {
-    CHECK_OK(dsm_pin(vertex));
-    if (roots->pinned_id)
+    if (!is_moving())
+        CHECK_OK(dsm_pin(vertex));
+    if (!is_moving() && roots->pinned_id)
         CHECK_OK(dsm_unpin(board->addresses[my_rank]));
     board->addresses[my_rank] = vertex;
     roots->pinned_id = id;
 }
 
+/* The address of a movable vertex outlasts its transaction only if that pins it. */
+static void keep_still(struct vertex *vertex, struct vertex *instead_of)
+{
+    if (is_moving() && vertex)
+        CHECK_OK(dsm_pin(vertex));
+    if (is_moving() && instead_of)
+        CHECK_OK(dsm_unpin(instead_of));
+}
+
 static NOINLINE void mutate(struct roots *roots)
 {
     struct attempt attempt = {.declared = random_below(3) == 0};
-    CHECK_OK(dsm_begin(attempt.declared ? DSM_DECLARED : 0));
+    uint64_t choice = random_below(30);
+    CHECK_OK(dsm_begin((attempt.declared ? DSM_DECLARED : 0) | (random_below(8) ? DSM_NOSYNC : 0)));
     struct vertex *vertex = rewire(&attempt, roots);
     uint64_t id = id_of(&attempt, vertex);
+    struct vertex *held = random_below(4) ? vertex : NULL;
+    if (choice < HANDS)
+        keep_still(held, roots->hands[choice]);
+    else if (choice == HANDS)
+        keep_still(vertex, board->addresses[my_rank]);
     if (random_below(12) == 0) {
         CHECK_OK(dsm_abort());
         return;
@@ -153,9 +184,8 @@ static NOINLINE void mutate(struct roots *roots)
         return;
     CHECK_OK(result);
     record(&attempt);
-    uint64_t choice = random_below(30);
     if (choice < HANDS)
-        roots->hands[choice] = random_below(4) ? vertex : NULL;
+        roots->hands[choice] = held;
     else if (choice == HANDS)
         pin_instead(roots, vertex, id);
 }
@@ -216,18 +246,17 @@ static NOINLINE size_t reachable_in_model(const struct roots *roots)
     return search.count;
 }
 
-static void check_with_dsmctl(void)
-{
-    char dsmctl[PATH_MAX];
-    build_tree_path(dsmctl, sizeof dsmctl, "bin/dsmctl");
-    CHECK(run_command((const char *[]){dsmctl, "check", "--job", getenv("TXDSM_JOB"), NULL}));
-}
-
 static NOINLINE void make_anchors(struct roots *roots)
 {
     for (unsigned i = 0; i < ANCHORS; i++) {
         unsigned owner = i % rank_count;
-        roots->anchors[i] = share_from(owner, my_rank == owner ? vertex_new() : NULL);
+        struct vertex *anchor = NULL;
+        if (my_rank == owner) {
+            CHECK_OK(dsm_begin(DSM_IRREVOCABLE));
+            keep_still(anchor = vertex_new(), NULL);
+            CHECK_OK(dsm_commit());
+        }
+        roots->anchors[i] = share_from(owner, anchor);
     }
 }
 
@@ -235,28 +264,33 @@ static void heap_matches_the_model(void)
 {
     struct roots roots = {0};
     make_anchors(&roots);
-    for (unsigned epoch = 0; epoch < EPOCHS; epoch++) {
+    for (unsigned epoch = 0; epoch < (is_moving() ? EPOCHS / 3 : EPOCHS); epoch++) {
         for (size_t i = 0; i < 50 + scaled(350); i++) {
             mutate(&roots);
             if (random_below(150) == 0)
-                CHECK_OK(dsm_gc_collect());
+                CHECK_OK(is_moving() ? dsm_gc_compact() : dsm_gc_collect());
         }
         post_roots(&roots);
         barrier();
         size_t reachable = reachable_in_model(&roots);
         SETTLE(reachable);
         CHECK_EQ(reachable_in_model(&roots), reachable);
-        if (variant == WITH_DSMCTL && my_rank == 0)
-            check_with_dsmctl();
+        if (variant != MODEL_ONLY && my_rank == 0)
+            CHECK(job_passes_dsmctl_check());
         barrier();
     }
     CHECK_LE(1, counter("gc.freed_count"));
-    CHECK_LE(1, counter("gc.freed_local") + counter("gc.freed_global"));
+    CHECK_LE(1, counter("gc.freed_local") + counter("gc.freed_global") +
+                    counter("gc.freed_partition") + counter("gc.freed_train"));
+    CHECK_LE(is_moving(), counter("gc.moved"));
 }
 
 static const struct job_case cases[] = {
     VARIANT(heap_matches_the_model, MODEL_ONLY, 4, TRAPS | UP_TO_3_NODES | ENGINES),
     VARIANT(heap_matches_the_model, WITH_DSMCTL, 3, NODES_1 | NODES_3),
+    VARIANT(heap_matches_the_model, MOVING, 3, TRAPS | UP_TO_3_NODES | ONE_OF_EACH),
+    VARIANT(heap_matches_the_model, MOVING_STORED, 3, NODES_2, STORED,
+            .options = "--checkpoint-size 256K"),
 };
 
 JOB_MAIN(cases)

@@ -5,10 +5,12 @@
 #include <dirent.h>
 #include <libgen.h>
 #include <limits.h>
+#include <signal.h>
 #include <spawn.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -74,13 +76,32 @@ struct processes processes_of_job(void)
     return job;
 }
 
+struct processes processes_named(struct processes among, const char *name)
+{
+    struct processes found = {0};
+    for (size_t i = 0; i < among.count; i++)
+        if (strcmp(status_of(among.pids[i]).name, name) == 0)
+            found.pids[found.count++] = among.pids[i];
+    return found;
+}
+
 struct processes processes_of_nodes(void)
 {
-    struct processes job = processes_of_job(), nodes = {0};
-    for (size_t i = 0; i < job.count; i++)
-        if (strcmp(status_of(job.pids[i]).name, "dsmd") == 0)
-            nodes.pids[nodes.count++] = job.pids[i];
-    return nodes;
+    return processes_named(processes_of_job(), "dsmd");
+}
+
+void kill_nodes(void)
+{
+    struct processes nodes = processes_of_nodes();
+    CHECK(nodes.count > 0);
+    fputs("killing the nodes\n", stderr);
+    /* Or else one could see another go, and end in good order. */
+    for (size_t i = 0; i < nodes.count; i++)
+        kill(nodes.pids[i], SIGSTOP);
+    for (size_t i = 0; i < nodes.count; i++)
+        kill(nodes.pids[i], SIGKILL);
+    for (;;)
+        pause();
 }
 
 void own_program_path(char *path, size_t size)
@@ -97,10 +118,38 @@ void build_tree_path(char *path, size_t size, const char *relative)
     CHECK_LE(snprintf(path, size, "%s/%s", dirname(dirname(program)), relative), size - 1);
 }
 
-bool run_command(const char *const *arguments)
+static bool run_with(const char *const *arguments, const posix_spawn_file_actions_t *actions)
 {
     pid_t pid = 0;
     int status = 0;
-    return posix_spawnp(&pid, arguments[0], NULL, NULL, (char *const *)arguments, environ) == 0 &&
+    return posix_spawnp(&pid, arguments[0], actions, NULL, (char *const *)arguments, environ) ==
+               0 &&
            waitpid(pid, &status, 0) == pid && status == 0;
+}
+
+bool run_command(const char *const *arguments)
+{
+    return run_with(arguments, NULL);
+}
+
+bool run_quietly(const char *const *arguments)
+{
+    int output = memfd_create("output", MFD_CLOEXEC);
+    posix_spawn_file_actions_t actions;
+    posix_spawn_file_actions_init(&actions);
+    posix_spawn_file_actions_adddup2(&actions, output, STDOUT_FILENO);
+    bool succeeded = run_with(arguments, &actions);
+    posix_spawn_file_actions_destroy(&actions);
+    char text[4096];
+    ssize_t size = succeeded ? 0 : pread(output, text, sizeof text, 0);
+    fwrite(text, 1, size > 0 ? (size_t)size : 0, stderr);
+    close(output);
+    return succeeded;
+}
+
+bool job_passes_dsmctl_check(void)
+{
+    char dsmctl[PATH_MAX];
+    build_tree_path(dsmctl, sizeof dsmctl, "bin/dsmctl");
+    return run_quietly((const char *[]){dsmctl, "check", "--job", getenv("TXDSM_JOB"), NULL});
 }

@@ -17,6 +17,9 @@ struct processes processes_below(pid_t ancestor);
 /* For a rank: its dsmrun and everything that dsmrun started; or only the nodes. */
 struct processes processes_of_job(void);
 struct processes processes_of_nodes(void);
+struct processes processes_named(struct processes among, const char *name);
+/* With SIGKILL, which ends the job. */
+_Noreturn void kill_nodes(void);
 /* The main thread's state letter, or 0 if the process is gone. */
 char process_state(pid_t pid);
 /* The path of this program, and of a file in the build tree that holds it. */
@@ -24,5 +27,8 @@ void own_program_path(char *path, size_t size);
 void build_tree_path(char *path, size_t size, const char *relative);
 /* Runs a program without a shell, and says whether it exited with 0. */
 bool run_command(const char *const *arguments);
+/* The same, and its output is shown only if it fails. */
+bool run_quietly(const char *const *arguments);
+bool job_passes_dsmctl_check(void);
 
 #endif

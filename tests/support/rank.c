@@ -58,12 +58,17 @@ size_t scaled(size_t full)
 }
 
 /* SplitMix64. */
-uint64_t random_below(uint64_t bound)
+uint64_t random_next(uint64_t *state)
 {
-    uint64_t mixed = random_state += 0x9e3779b97f4a7c15;
+    uint64_t mixed = *state += 0x9e3779b97f4a7c15;
     mixed = (mixed ^ (mixed >> 30)) * 0xbf58476d1ce4e5b9;
     mixed = (mixed ^ (mixed >> 27)) * 0x94d049bb133111eb;
-    return (mixed ^ (mixed >> 31)) % bound;
+    return mixed ^ (mixed >> 31);
+}
+
+uint64_t random_below(uint64_t bound)
+{
+    return random_next(&random_state) % bound;
 }
 
 uint64_t now_ms(void)

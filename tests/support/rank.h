@@ -6,8 +6,11 @@
 #include <stddef.h>
 #include <stdint.h>
 
+/* The runtime's own headers have the same two. */
+#ifndef COUNT_OF
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 #define MIB ((size_t)1 << 20)
+#endif
 #define NOINLINE __attribute__((noinline))
 
 #if defined(__SANITIZE_ADDRESS__)
@@ -30,6 +33,7 @@ uint64_t number_from_environment(const char *name, uint64_t fallback);
 size_t scaled(size_t full);
 /* Seeded by TEST_SEED and the rank. */
 uint64_t random_below(uint64_t bound);
+uint64_t random_next(uint64_t *state);
 uint64_t now_ms(void);
 void sleep_ms(unsigned duration_ms);
 
