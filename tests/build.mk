@@ -32,3 +32,4 @@ $(BUILD)/tests/static_%: $(BUILD)/obj/tests/jobs/%.o $(JOB_SUPPORT) $(STATIC_LIB
 	$(call step,LINK)$(CC) -no-pie $(ALL_LDFLAGS) $^ $(LIBRARY_LIBS) -lcmocka -o $@
 include tests/history/build.mk
 include tests/sim/build.mk
+include tests/stored/build.mk
