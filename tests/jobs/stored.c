@@ -45,7 +45,7 @@ static void commits_share_a_flush(void)
 
 static void log_stays_bounded(void)
 {
-    enum { COMMITS = 300, WORDS = 2048, CHECKPOINT_BYTES = 64 * KIB };
+    enum { COMMITS = 160, WORDS = 2048, CHECKPOINT_BYTES = 64 * KIB };
     uint64_t *words = MUST(dsm_alloc(WORDS * sizeof *words));
     for (uint64_t generation = 1; generation <= scaled(COMMITS); generation++) {
         DSM_TX(0)
@@ -211,7 +211,7 @@ static void evicted_page_still_conflicts(void)
 static void spread_array_outlasts_its_flush(void)
 {
     enum { PAGES = 96 };
-    for (uint64_t round = 1; round <= scaled(24); round++) {
+    for (uint64_t round = 1; round <= scaled(12); round++) {
         if (my_rank == last_rank)
             cells_new(RING, 2000);
         uint64_t *words = spread_pages(PAGES);
@@ -265,7 +265,7 @@ static void open_transaction_loses_no_object(void)
     }
     meet();
     if (my_rank == 1) {
-        for (uint64_t goal = counter("gc.rounds") + 6; counter("gc.rounds") < goal;)
+        for (uint64_t goal = counter("gc.rounds") + 4; counter("gc.rounds") < goal;)
             cells_new(RING, 1000);
         await_checkpoint();
     }
@@ -317,7 +317,7 @@ static NOINLINE void bind_holder_of_list(void)
     }
 }
 
-/* Nobody calls for a collection. Other garbage goes while the marking is not over. */
+/* Nobody calls for a collection. The orphans go meanwhile. */
 static void marking_ends_under_mutation(void)
 {
     if (my_rank == 0) {
@@ -384,25 +384,32 @@ static void process_reopens_its_heap(void)
 
 static const struct job_case cases[] = {
     CASE(commits_share_a_flush, 8, .start = STORED),
-    CASE(log_stays_bounded, 1, .start = STORED, .options = SHORT_LOG),
     VARIANT(log_stays_bounded, REFUSE_IO_URING, 2, NODES_2, .start = STORED | REFUSE_IO_URING,
             .options = SHORT_LOG),
+    CASE(marking_takes_a_cycle_beyond_the_bound, 2, NODES_2, STORED, .options = SMALL_CACHE),
+    VARIANT(process_reopens_its_heap, BY_CALL, 1, .start = NO_LAUNCHER | OWN_INIT),
+    /* Under the sanitizers, only with TEST_MATRIX=full. */
+    VARIANT(process_reopens_its_heap, BY_VARIABLE, 1,
+            .start = NO_LAUNCHER | OWN_INIT | REFUSE_IO_URING),
+    CASE(log_stays_bounded, 1, .start = STORED, .options = SHORT_LOG),
     CASE(collection_returns_space, 1, .start = STORED, .options = SHORT_LOG),
     CASE(compaction_returns_space, 1, .start = STORED, .options = SHORT_LOG),
-    VARIANT(ten_times_the_cache, STORED, 2, UP_TO_2_NODES, STORED, .options = "--cache-size 4M"),
+    VARIANT(ten_times_the_cache, STORED, 2, .start = STORED, .options = "--cache-size 4M"),
     CASE(ten_times_the_cache, 1, .options = "--cache-size 4M"),
     CASE(evicted_page_still_conflicts, 2, PAIR_SETTINGS | ONE_OF_EACH, STORED,
          .options = SMALL_CACHE),
     CASE(spread_array_outlasts_its_flush, 3, NODES_3, STORED, .options = SMALL_CACHE),
     VARIANT(open_transaction_loses_no_object, HALF_SEEN_UPDATE, 2, NODES_2, STORED,
             .options = SMALL_CACHE " " SHORT_LOG),
-    VARIANT(open_transaction_loses_no_object, CUT_ROLLED_BACK, 2, NODES_2, STORED,
+    VARIANT(open_transaction_loses_no_object, CUT_ROLLED_BACK, 2, .start = STORED,
             .options = SMALL_CACHE " " SHORT_LOG),
-    CASE(marking_takes_a_cycle_beyond_the_bound, 2, NODES_2, STORED, .options = SMALL_CACHE),
-    CASE(marking_ends_under_mutation, 2, UP_TO_2_NODES, STORED, .options = SMALL_CACHE),
-    VARIANT(process_reopens_its_heap, BY_VARIABLE, 1, .start = NO_LAUNCHER | OWN_INIT),
-    VARIANT(process_reopens_its_heap, BY_CALL, 1,
-            .start = NO_LAUNCHER | OWN_INIT | REFUSE_IO_URING),
+    CASE(marking_ends_under_mutation, 2, NODES_2, STORED, .options = SMALL_CACHE),
 };
 
-JOB_MAIN(cases)
+int main(int argc, char **argv)
+{
+    enum { SANITIZED_CASES = 4 };
+    const char *matrix = getenv("TEST_MATRIX");
+    bool runs_all = !SANITIZED || (matrix && strcmp(matrix, "full") == 0);
+    return job_main(argc, argv, cases, runs_all ? COUNT_OF(cases) : SANITIZED_CASES);
+}

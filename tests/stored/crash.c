@@ -23,7 +23,7 @@
 #include <unistd.h>
 
 enum { KILLS_A_HEAP = 12, COMMITS_MAX = 40, PATIENCE_MS = 60000, OUTPUT_BYTES_MAX = 1 << 16 };
-enum { POLL_US = 1000 };
+enum { NODES_MAX = 3, POLL_US = 1000 };
 enum { IN_CHECKPOINT = ACTIVITIES, IN_RECOVERY, OF_ONE_NODE, TALLIES };
 
 static const char *const tally_names[TALLIES] = {
@@ -264,7 +264,7 @@ static void try_one_heap(uint64_t seed, uint64_t kills_max)
     CHECK_OK(mkdir("heap", 0700));
     trial.ledger = ledger_open("ledger");
     trial.ledger->seed = trial.random = seed;
-    trial.nodes = (unsigned)(1 + seed % 3);
+    trial.nodes = (unsigned)(1 + seed % NODES_MAX);
     while (trial.kills < kills_max) {
         if (pick(4) == 0)
             kill_in_recovery();
@@ -297,8 +297,10 @@ int main(int argc, char **argv)
     CHECK_OK(chdir(argv[1]));
     CHECK_OK(prctl(PR_SET_CHILD_SUBREAPER, 1));
     uint64_t seed = strtoull(argv[2], NULL, 10), kills = strtoull(argv[3], NULL, 10);
+    /* Even a short run has a heap of each number of nodes. */
+    uint64_t kills_a_heap = min_u64(KILLS_A_HEAP, (kills + NODES_MAX - 1) / NODES_MAX);
     while (trial.kills < kills)
-        try_one_heap(seed++, min_u64(trial.kills + KILLS_A_HEAP, kills));
+        try_one_heap(seed++, min_u64(trial.kills + kills_a_heap, kills));
     printf("%ju kills\n", (uintmax_t)trial.kills);
     for (size_t i = 0; i < TALLIES; i++)
         printf("%ju %s\n", (uintmax_t)trial.tallies[i], tally_names[i]);

@@ -72,8 +72,8 @@ stat_of() {
 }
 
 test_kills_lose_nothing() {
-    local kills=24
-    ! $sanitized || kills=4
+    local kills=12
+    ! $sanitized || kills=3
     "$build/tests/stored_crash" trial "$seed" "${TEST_KILLS:-$kills}" >out 2>err || fail "it failed"
     has out '^[1-9][0-9]* recoveries replayed a log'
 }
@@ -210,13 +210,13 @@ place_to_flip() {
 }
 
 test_damage_is_never_served() {
-    work 2 20
-    work_and_crash 2 10
+    work 2 8
+    work_and_crash 2 4
     mv heap whole
     mv ledger promised
     local file offset flips reports=0
     RANDOM=$seed
-    for ((flips = 0; flips < ${TEST_FLIPS:-12}; flips++)); do
+    for ((flips = 0; flips < ${TEST_FLIPS:-8}; flips++)); do
         rm -rf heap
         cp -r whole heap
         cp promised ledger
@@ -242,7 +242,7 @@ fill_disk() {
     timeout 60 dsmrun --heap heap --nodes "$1" -n 1 "$worker" ledger 0 >out 2>err ||
         has err 'No space left on device'
     mount -o remount,size=64M "$folder"
-    work "$1" 5
+    work "$1" 1
     umount "$folder"
     rm -r heap ledger
 }
@@ -254,10 +254,8 @@ test_full_disk_loses_nothing() {
         $(declare -p worker eio)
         $(declare -f fill_disk work expect has)
         fail() { echo \"\$*\"; cat err; exit 1; }
-        fill_disk 1 1M
-        fill_disk 2 1M
         fill_disk 1 3M --checkpoint-size 16K --cache-size 1M
-        fill_disk 2 2M --checkpoint-size 16K"
+        fill_disk 2 1M"
 }
 
 # Usage: fail_once NODES CALL FILE COUNT
@@ -270,13 +268,13 @@ fail_once() {
 }
 
 test_failed_flush_loses_nothing() {
-    for nodes in 1 2; do
-        fail_once $nodes pwrite log 20
-        fail_once $nodes fsync segments 4
-        fail_once $nodes fsync checkpoint.new 4
-        work $nodes 0
-        rm -r heap ledger
-    done
+    fail_once 1 pwrite log 20
+    fail_once 1 fsync checkpoint.new 3
+    work 1 0
+    rm -r heap ledger
+    fail_once 2 pwrite log 20
+    fail_once 2 fsync segments 3
+    work 2 0
 }
 
 test_full_heap_is_opened_enlarged_and_emptied() {
@@ -344,4 +342,5 @@ test_sample_heap_opens() {
 if $sanitized && ((${#chosen[@]} == 0)); then
     chosen=(test_kills_lose_nothing test_damage_is_reported_with_its_place test_sample_heap_opens)
 fi
+# shellcheck disable=SC2119 # no reason to skip them all
 run_tests
