@@ -23,6 +23,11 @@ void *sparse_reserve(size_t size, const char *purpose)
     return start;
 }
 
+void sparse_fill_in_order(void *start, size_t size)
+{
+    madvise((uint8_t *)start + MIB, size - MIB, MADV_HUGEPAGE);
+}
+
 void sparse_clear(void *start, size_t size)
 {
     madvise(start, size, MADV_DONTNEED);

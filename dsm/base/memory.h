@@ -8,6 +8,10 @@
 
 /* Zeroed. Returns NULL through fail(). */
 void *sparse_reserve(size_t size, const char *purpose);
+#define HUGE_PAGE_BYTES (2 * MIB)
+/* For a part that is filled from its start: past the first MiB it gets huge pages, whose first
+ * touch costs far less than that of as many small ones. */
+void sparse_fill_in_order(void *start, size_t size);
 /* Gives the pages of an aligned part back, so that it is zero again. */
 void sparse_clear(void *start, size_t size);
 void sparse_release(void *start, size_t size);

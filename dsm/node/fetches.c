@@ -42,6 +42,11 @@ void fetches_step(struct node *node)
 
 static void read_pages(struct node *node, uint64_t first, uint64_t count, uint64_t seq, uint8_t *to)
 {
+    if (pages_are_exclusive(&node->store, first, count)) {
+        node_latch(node);
+        pages_recall(&node->store, first, count);
+        node_unlatch(node);
+    }
     uint64_t wrong = pages_read(&node->store, first, count, seq, to);
     for (; wrong; wrong &= wrong - 1) {
         uint64_t i = (uint64_t)__builtin_ctzll(wrong);

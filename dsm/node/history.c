@@ -285,6 +285,19 @@ static void ask(struct node *node, struct log_mark head, struct log_mark target)
     }
 }
 
+/* Each process would otherwise take a fault for each page of a growing log. */
+static void grow_by_huge_pages(struct node *node)
+{
+    enum { CHUNKS_AHEAD = 2 };
+    uint64_t used_bytes =
+        __atomic_load_n(&node->control->chunks_used, __ATOMIC_RELAXED) * (uint64_t)LOG_CHUNK_BYTES;
+    uint64_t wanted = used_bytes + CHUNKS_AHEAD * (uint64_t)LOG_CHUNK_BYTES;
+    if (used_bytes == 0 || wanted <= node->history.huge_bytes)
+        return;
+    node->history.huge_bytes = round_up(wanted, HUGE_PAGE_BYTES);
+    store_make_huge(&node->store, node->store.log + node->history.huge_bytes - HUGE_PAGE_BYTES);
+}
+
 uint64_t history_step(struct node *node, uint64_t now_ns)
 {
     struct history *history = &node->history;
@@ -293,6 +306,7 @@ uint64_t history_step(struct node *node, uint64_t now_ns)
         history->marks.count ? array_last(&history->marks)->position : tail_mark(node).position;
     if (head.position - last >= MARK_SPACING_BYTES)
         *array_push(&history->marks) = head;
+    grow_by_huge_pages(node);
     if (history->phase == TRIM_FOLDING) {
         if (!fold_some(node))
             return now_ns;

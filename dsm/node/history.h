@@ -32,7 +32,8 @@ struct history {
     u64_array snapshots; /* from the answers */
     uint64_t tried_head;
     uint64_t retry_ns;
-    uint64_t freed; /* the log's chunks before this position are recycled */
+    uint64_t freed;      /* the log's chunks before this position are recycled */
+    uint64_t huge_bytes; /* of the log's memory, from its start */
 };
 
 void history_open(struct history *history, uint64_t image_bytes_max);

@@ -17,7 +17,7 @@ enum { GAP_WORDS_MAX = 3 };
 enum { RETIRE_BATCH = 48, RETIRE_OVERDUE = 16, PATIENCE_UNGUARDED = 2 };
 /* Up to this much is copied when collected, so that what is checked is what is committed even if a
  * careless thread is still writing. */
-#define COPIES_BYTES (4 * MIB)
+#define COPIES_BYTES (512 * KIB)
 /* The bytes of a larger commit go only to their homes. */
 #define BULK_BYTES (128 * KIB)
 #define FILL_BYTES_MAX MIB
@@ -28,6 +28,8 @@ int changes_create(void)
 {
     changes.copies = sparse_reserve(COPIES_BYTES, "a commit's bytes");
     changes.masks = sparse_reserve(rank.store.geometry.range / WORD, "a commit's masks");
+    if (changes.masks)
+        sparse_fill_in_order(changes.masks, rank.store.geometry.range / WORD);
     return changes.copies && changes.masks ? DSM_OK : DSM_ENOMEM;
 }
 
@@ -128,6 +130,23 @@ static inline bool has_changed(uint64_t number, uint16_t age)
     return false;
 }
 
+/* Where the changes cover half of a huge page of this node's. They come in runs, if it matters. */
+static void make_homes_huge(void)
+{
+    uint64_t region = 0;
+    uint64_t bytes = 0;
+    for (size_t i = 0; i < changes.list.count; i++) {
+        const struct change *change = &changes.list.items[i];
+        bytes = change->offset / HUGE_PAGE_BYTES == region ? bytes : 0;
+        region = change->offset / HUGE_PAGE_BYTES;
+        if (bytes >= HUGE_PAGE_BYTES / 2 || !is_home(&rank.store, change->offset))
+            continue;
+        bytes += change->length;
+        if (bytes >= HUGE_PAGE_BYTES / 2)
+            store_make_huge(&rank.store, rank.store.home_pages + change->offset);
+    }
+}
+
 void changes_collect_pages(uint16_t age, bool at_barrier)
 {
     touches_absorb();
@@ -151,6 +170,8 @@ void changes_collect_pages(uint16_t age, bool at_barrier)
         }
     }
     rank_count(COUNT_COMPARES, view.shadowed.count - changes.to_claim.count);
+    if (unlikely(changes.bytes >= HUGE_PAGE_BYTES / 2))
+        make_homes_huge();
 }
 
 bool changes_exist(uint16_t age)

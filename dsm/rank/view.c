@@ -68,6 +68,7 @@ int view_create(const char *trap_backend)
     if (!tables)
         return DSM_ENOMEM;
     lay_out_tables();
+    sparse_fill_in_order(view.shadows, store->geometry.range);
     void *alias = mmap(NULL, store->geometry.range, PROT_READ | PROT_WRITE,
                        MAP_SHARED | MAP_NORESERVE, store->fd, (off_t)in_file);
     if (alias == MAP_FAILED)

@@ -43,7 +43,7 @@ void commit_write(struct commit *commit, uint64_t offset, uint32_t length, const
     copy_words((uint8_t *)entry + head_size, bytes, length);
     if (keeps_undo) {
         if (unlikely(load_relaxed(&store->control->exclusive_used)))
-            pages_recall(store, offset >> store->geometry.page_shift);
+            pages_recall(store, offset >> store->geometry.page_shift, 1);
         struct undo *undo = (struct undo *)((uint8_t *)entry + head_size + length);
         undo->seq = commit->seq;
         copy_words(undo->bytes, store->home_pages + offset, length);

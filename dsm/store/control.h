@@ -110,6 +110,7 @@ struct control {
     struct geometry geometry;
     _Atomic uint64_t heap_size; /* the bound on memory in use */
     uint64_t cache_size;        /* the node's, which is the default for clients */
+    bool has_huge_pages; /* not with a bounded cache, which counts its memory by the segment */
     char transport[256];
     uint16_t rank_node[JOB_RANKS_MAX];
 

@@ -1,6 +1,8 @@
 #include "dsm/store/log.h"
 
 #include "dsm/base/error.h"
+#include "dsm/base/memory.h"
+#include "dsm/store/latch.h"
 
 struct log_mark log_head(const struct store *store)
 {
@@ -23,6 +25,10 @@ static uint32_t take_chunk(const struct store *store)
         die("a commit needs more than %lu GiB of log, which this host cannot hold. Split the "
             "transaction.",
             (store->geometry.log_chunks * LOG_CHUNK_BYTES) >> 30);
+    uint64_t used_bytes = (uint64_t)control->chunks_used * LOG_CHUNK_BYTES;
+    /* The node does it ahead of time instead, between its steps. */
+    if (used_bytes % HUGE_PAGE_BYTES == 0 && latch_holder(control) != DAEMON_SLOT)
+        store_make_huge(store, store->log + used_bytes);
     return control->chunks_used++;
 }
 

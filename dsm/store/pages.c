@@ -58,7 +58,7 @@ void pages_read_old(const struct store *store, uint64_t page, uint64_t seq, uint
 {
     uint64_t offset = page << store->geometry.page_shift;
     uint64_t tail = load_relaxed(&store->control->tail);
-    pages_recall(store, page);
+    pages_recall(store, page, 1);
     pages_copy(store, page, 1, to, true);
     for (uint64_t position = store->pages[page].undo; position >= tail;) {
         struct entry *entry = log_at(store, position);
@@ -73,24 +73,31 @@ void pages_read_old(const struct store *store, uint64_t page, uint64_t seq, uint
     }
 }
 
-void pages_recall(const struct store *store, uint64_t page)
+static void recall_run(const struct store *store, uint32_t owner, uint64_t first, uint64_t count)
 {
-    if (!load_relaxed(&store->control->exclusive_used))
-        return;
-    uint32_t owner = load_relaxed(&store->sharing[page].exclusive);
-    if (owner-- == 0)
-        return;
+    uint64_t offset = first << store->geometry.page_shift;
+    size_t size = count << store->geometry.page_shift;
     /* The flag goes first: an owner that passes a synchronisation point without seeing it has
      * made its stores before the copy. */
     atomic_store(&store->control->slots[owner].recalled, true);
-    uint8_t piece[4096];
-    uint64_t offset = page << store->geometry.page_shift;
-    for (uint64_t at = offset; at < offset + store->page_bytes; at += sizeof piece) {
-        file_read(store, piece, file_view(store, owner) + at, sizeof piece);
-        file_write(store, file_at(store, store->home_pages) + at, piece, sizeof piece);
-        file_write(store, file_recalled(store, owner) + at, piece, sizeof piece);
+    file_copy(store, file_recalled(store, owner) + offset, file_view(store, owner) + offset, size);
+    file_copy(store, file_at(store, store->home_pages) + offset,
+              file_recalled(store, owner) + offset, size);
+    for (uint64_t page = first; page < first + count; page++)
+        store_release(&store->sharing[page].exclusive, 0);
+}
+
+void pages_recall(const struct store *store, uint64_t first, uint64_t count)
+{
+    for (uint64_t end = first + count, run;
+         load_relaxed(&store->control->exclusive_used) && first < end; first += run) {
+        uint32_t owner = load_relaxed(&store->sharing[first].exclusive);
+        for (run = 1;
+             first + run < end && load_relaxed(&store->sharing[first + run].exclusive) == owner;)
+            run++;
+        if (owner)
+            recall_run(store, owner - 1, first, run);
     }
-    store_release(&store->sharing[page].exclusive, 0);
 }
 
 static void clear_home_pages(const struct store *store, uint64_t offset, uint64_t size)

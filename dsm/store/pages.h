@@ -21,6 +21,14 @@ static inline bool page_is_blank(const struct store *store, uint64_t page)
            (reset_seq > 0 || partition >= store->control->inherited_end);
 }
 
+/* Whether the first or the last is, which is enough to tell a run that is worth recalling. */
+static inline bool pages_are_exclusive(const struct store *store, uint64_t first, uint64_t count)
+{
+    return load_acquire(&store->control->exclusive_used) &&
+           (load_relaxed(&store->sharing[first].exclusive) ||
+            load_relaxed(&store->sharing[first + count - 1].exclusive));
+}
+
 /* Any node can tell, since each knows every page's version. */
 bool pages_are_blank(const struct store *store, uint64_t first, uint64_t count);
 /* `reader` is a slot + 1 or READER_MANY. */
@@ -40,10 +48,10 @@ uint64_t pages_read(const struct store *store, uint64_t first, uint64_t count, u
 /* Copies a page and undoes the changes after `seq` that are still in the log. */
 void pages_read_old(const struct store *store, uint64_t page, uint64_t seq, uint8_t *to);
 
-/* If the page is exclusive, fills the home's copy from its owner's view, and leaves the owner the
- * same bytes to compare with. The owner may be writing meanwhile, or be dead. This is no commit:
- * the stores that it reveals were either published already or race with the reader. */
-void pages_recall(const struct store *store, uint64_t page);
+/* For each page that is exclusive, fills the home's copy from its owner's view, and leaves the
+ * owner the same bytes to compare with. The owner may be writing meanwhile, or be dead. This is no
+ * commit: the stores that it reveals were either published already or race with the reader. */
+void pages_recall(const struct store *store, uint64_t first, uint64_t count);
 
 /* As a stored heap is opened: the partitions in use, all before `end`, are not blank. */
 void pages_inherit(const struct store *store, uint64_t end);

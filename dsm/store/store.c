@@ -46,6 +46,7 @@ static void lay_out(struct store *store, uint8_t *start)
     store->reset_seqs = place(start, &used, partitions * sizeof *store->reset_seqs);
     store->chunk_at = place(start, &used, geometry->log_chunks * sizeof *store->chunk_at);
     store->free_chunks = place(start, &used, geometry->log_chunks * sizeof *store->free_chunks);
+    used = round_up(used, HUGE_PAGE_BYTES);
     store->log = place(start, &used, geometry->log_chunks * LOG_CHUNK_BYTES);
     size_t shared_bytes =
         round_up(sizeof(struct directory) + partitions * sizeof(uint16_t), PARTITION_BYTES);
@@ -58,6 +59,8 @@ static void lay_out(struct store *store, uint8_t *start)
         store->segment_lists =
             place(start, &used, SEGMENT_LISTS * store->segment_count * sizeof(uint32_t));
     }
+    /* So that the home pages start on a huge page. */
+    used = round_up(used + store->directory_bytes, HUGE_PAGE_BYTES) - store->directory_bytes;
     store->directory = place(start, &used, shared_bytes);
     store->service_directory = place(start, &used, service_bytes);
     store->kept_area = place(start, &used, kept_bytes);
@@ -65,11 +68,20 @@ static void lay_out(struct store *store, uint8_t *start)
     store->mapped_bytes = used;
 }
 
+static void *map_near(const struct store *store, uintptr_t hint)
+{
+    return mmap((void *)hint, store->mapped_bytes, PROT_READ | PROT_WRITE,
+                MAP_SHARED | MAP_NORESERVE, store->fd, 0);
+}
+
 static int map(struct store *store)
 {
     lay_out(store, NULL);
-    void *start = mmap(NULL, store->mapped_bytes, PROT_READ | PROT_WRITE,
-                       MAP_SHARED | MAP_NORESERVE, store->fd, 0);
+    void *start = map_near(store, 0);
+    if (start != MAP_FAILED && (uintptr_t)start % HUGE_PAGE_BYTES != 0) {
+        munmap(start, store->mapped_bytes);
+        start = map_near(store, (uintptr_t)start & ~(HUGE_PAGE_BYTES - 1));
+    }
     if (start == MAP_FAILED)
         return fail(DSM_ENOMEM,
                     "cannot reserve %zu GiB of addresses for the node's memory: %s. Give a "
@@ -160,6 +172,7 @@ int store_create(struct store *store, const struct options *options, uint32_t no
                        : LOG_BYTES_MAX);
     store->control->durable_seq = store->geometry.stored ? 0 : NEVER;
     store->control->segments_most = NEVER;
+    store->control->has_huge_pages = options->cache_size == 0;
     return DSM_OK;
 }
 
@@ -255,6 +268,19 @@ void file_discard(const struct store *store, uint64_t at, uint64_t size)
     while (syscall(SYS_fallocate, store->fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, at, size))
         if (errno != EINTR)
             die("cannot give memory back to the system: %s", strerrordesc_np(errno));
+}
+
+void store_make_huge(const struct store *store, const void *mapped)
+{
+    enum { COLLAPSE = 25 }; /* MADV_COLLAPSE, from Linux 6.1; older headers lack it */
+    static bool is_refused;
+    if (!store->control->has_huge_pages || is_refused)
+        return;
+    /* The kernel wants one page to be there. */
+    (void)*(const volatile uint8_t *)mapped;
+    is_refused = madvise((void *)((uintptr_t)mapped & ~(HUGE_PAGE_BYTES - 1)), HUGE_PAGE_BYTES,
+                         COLLAPSE) != 0 &&
+                 errno != EAGAIN && errno != EBUSY;
 }
 
 void store_wake_node(const struct store *store)

@@ -141,6 +141,10 @@ void file_copy(const struct store *store, uint64_t to, uint64_t from, size_t siz
 /* Gives the memory back. It reads as zeros afterwards. */
 void file_discard(const struct store *store, uint64_t at, uint64_t size);
 
+/* Puts the 2 MiB around a mapped place on a huge page, if the kernel will. Every process then maps
+ * them with one fault. It may take milliseconds. */
+void store_make_huge(const struct store *store, const void *mapped);
+
 static inline uint32_t home_of(const struct store *store, uint64_t offset)
 {
     return (uint32_t)(store->directory->homes[offset >> PARTITION_SHIFT] & HOME_NODE_MASK) - 1;

@@ -76,8 +76,25 @@ static int prepare_run(const struct fresh_run *run)
     return scan.verdict;
 }
 
+/* As a growing heap comes to a new huge page, before the node has anything to touch there. With
+ * several nodes, this one must have claimed a good part of it. */
+static void make_home_huge(uint64_t block)
+{
+    enum { REGION_BLOCKS = HUGE_PAGE_BYTES / PARTITION_BYTES };
+    if (block % REGION_BLOCKS != 0 || block < 2 * (uint64_t)REGION_BLOCKS ||
+        heap.blocks[block].objects > 0)
+        return;
+    bool is_ours = true;
+    for (uint64_t i = block; rank.store.geometry.nodes > 1 && i < block + REGION_BLOCKS / 4; i++)
+        is_ours = is_ours && is_home(&rank.store, i << PARTITION_SHIFT);
+    if (is_ours && kind_is_small(heap.blocks[block].kind))
+        store_make_huge(&rank.store, rank.store.home_pages + (block << PARTITION_SHIFT));
+}
+
 int fresh_prepare(void)
 {
+    for (size_t i = 0; i < fresh.blocks.count; i++)
+        make_home_huge(fresh.blocks.items[i].block);
     for (size_t i = 0; i < fresh.runs.count; i++) {
         const struct fresh_run *run = &fresh.runs.items[i];
         references_add(LINK_NEW, run->object, (uint64_t)run->stride << 32 | run->count);
