@@ -3,6 +3,7 @@
 #include "dsm/base/diff.h"
 #include "dsm/process/process.h"
 #include "dsm/rank/catch_up.h"
+#include "dsm/rank/checks.h"
 #include "dsm/rank/publish.h"
 #include "dsm/rank/transaction.h"
 
@@ -31,6 +32,8 @@ int sync_point_finish(void)
         result = rank_wait_for_seq(atomic_load(&rank.control->remote_seq), WAIT_LEND);
     if (result == DSM_OK)
         result = catch_up();
+    if (unlikely(rank.checks) && result == DSM_OK)
+        checks_synchronise();
     diff.scrub();
     return result;
 }

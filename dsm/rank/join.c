@@ -61,6 +61,11 @@ static int gather_options(struct options *options, uint64_t *heap_size)
         result = options_set(options, settings.items[i].name, settings.items[i].value);
     *heap_size = options->heap_size;
     options->heap_size = *heap_size ? *heap_size : inherited;
+    /* The module opens pages with no signal, so nothing could look at the access. */
+    if (result == DSM_OK && options->check && strcmp(options->trap, "kmod") == 0)
+        return fail(DSM_EINVAL, "dsm_init: --check does not work with --trap kmod. Leave one out.");
+    if (options->check && strcmp(options->trap, "auto") == 0)
+        strcpy(options->trap, "mprotect");
     return result;
 }
 

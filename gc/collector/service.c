@@ -1,5 +1,6 @@
 #include "gc/collector/service.h"
 
+#include "dsm/base/probes.h"
 #include "gc/collector/census.h"
 #include "gc/collector/global.h"
 #include "gc/collector/leader.h"
@@ -171,6 +172,7 @@ uint64_t collector_step(void *service, uint64_t now_ns)
         pace_worked(collector, now_ns, elapsed_ns);
     uint64_t due_ns =
         min_u64(pace_step(collector, now_ns), rests ? collector->pace.rests_until_ns : NEVER);
+    PROBE(collector_step, collector->node->self, elapsed_ns);
     *counter_of(collector, COUNT_BUSY_NS) += elapsed_ns;
     *counter_of(collector, COUNT_STEP_NS_MAX) =
         max_u64(*counter_of(collector, COUNT_STEP_NS_MAX), elapsed_ns);

@@ -1,5 +1,6 @@
 #include "gc/mutator/allocate.h"
 
+#include "dsm/rank/checks.h"
 #include "dsm/rank/fetch.h"
 #include "dsm/rank/transaction.h"
 #include "gc/heap/types.h"
@@ -124,6 +125,8 @@ static inline void *allocate_and_leave(struct allocation allocation, uint64_t el
         result = tx_require_writable(allocation.call);
     else
         result = allocate_now(&allocation);
+    if (unlikely(rank.checks) && result == DSM_OK)
+        checks_after_allocation(allocation.object);
     return rank_leave_with(likely(result == DSM_OK) ? address_at(allocation.object + HEADER_BYTES)
                                                     : NULL);
 }

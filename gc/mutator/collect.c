@@ -1,6 +1,7 @@
 #include "gc/mutator/collect.h"
 
 #include "dsm/process/process.h"
+#include "dsm/rank/checks.h"
 #include "dsm/rank/publish.h"
 #include "dsm/rank/token.h"
 #include "dsm/rank/transaction.h"
@@ -107,7 +108,11 @@ static int collect_all(enum collection_level level)
     int result =
         atomic_load(&rank.control->token_here) ? DSM_OK : rank_poll_cluster(POLL_LATEST, WAIT_LEND);
     struct request request = {level, WAIT_RELEASE, atomic_load(&rank.control->head_seq), NEVER, 0};
-    return later_failure(stored, result == DSM_OK ? (int)collect((uintptr_t)&request) : result);
+    if (result == DSM_OK)
+        result = (int)collect((uintptr_t)&request);
+    if (rank.checks && rank.phase == RANK_JOINED)
+        checks_synchronise();
+    return later_failure(stored, result);
 }
 
 intptr_t gc_collect_call(uintptr_t unused);
