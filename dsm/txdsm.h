@@ -114,7 +114,8 @@ int dsm_barrier(void);
 int dsm_lock(uint64_t key);
 int dsm_unlock(uint64_t key);
 /* Fetches and opens a range in one go, for speed or before handing it to the kernel. The range
- * stays open until the next synchronisation point or commit. */
+ * stays open until the next synchronisation point or commit; with --cache-size, only until later
+ * ranges fill half of the cache. */
 int dsm_prefetch(const void *shared, size_t size, int for_writing);
 
 /* ---- Objects ----

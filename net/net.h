@@ -14,7 +14,6 @@ enum {
     NET_ADDRESS_MAX = 1024, /* with its NUL */
     NET_ERROR_MAX = 512,
     NET_MESSAGE_MAX = 64 << 20,
-    NET_PARTS_MAX = 128,
     NET_REGIONS_MAX = 16,
     NET_PIECE_BYTES = 1 << 20, /* a region is registered in these */
     NET_STEPS_MAX = 8,
@@ -85,9 +84,6 @@ void net_close(struct net *net);
  * A node is not its own peer. Large amounts start to leave at once, small ones at the flush. */
 void *net_reserve(struct net *net, uint32_t peer, size_t size_max);
 void net_send(struct net *net, uint32_t peer, size_t size);
-/* Sends the parts as one message, and is done with them on return. For a large message whose bytes
- * already lie in memory, this saves a copy whenever the kernel can take them at once. */
-void net_send_parts(struct net *net, uint32_t peer, const struct iovec *parts, size_t count);
 /* Bytes that the kernel has not taken yet. Senders of bulk data pause while this is large;
  * net_poll returns when it falls. */
 size_t net_backlog(const struct net *net, uint32_t peer);

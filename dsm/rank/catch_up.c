@@ -15,7 +15,8 @@ static uint64_t reconcile(uint64_t offset, uint64_t ours, uint64_t before, uint6
 {
     if (ours == before)
         return theirs;
-    enum merging merging = theirs != before ? rank_hooks.merging(offset, before) : MERGE_BYTES;
+    enum merging merging =
+        theirs != before ? rank_hooks.merging(offset, before, theirs) : MERGE_BYTES;
     if (merging == MERGE_NOTHING)
         raced_offset = offset;
     if (merging != MERGE_BYTES)

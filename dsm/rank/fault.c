@@ -10,6 +10,7 @@
 #include "dsm/rank/evict.h"
 #include "dsm/rank/fetch.h"
 #include "dsm/rank/fork.h"
+#include "dsm/rank/ranges.h"
 #include "dsm/rank/touches.h"
 #include "dsm/rank/transaction.h"
 
@@ -158,53 +159,9 @@ static bool on_fault(uintptr_t address, enum fault_access kind)
     return handled;
 }
 
-/* Returns how many of the bytes, from the first on, lie in partitions in use. */
-static uint64_t open_range(uint64_t offset, uint64_t size, bool for_writing)
-{
-    uint64_t end = offset + view_bytes_in_use(offset, size);
-    if (end == offset)
-        return 0;
-    uint64_t count = page_at(end - 1) - page_at(offset) + 1;
-    enum access access = for_writing ? ACCESS_WRITE : ACCESS_READ;
-    view_open(page_at(offset), count, access, count > 1 ? PATIENCE_RUN : PATIENCE_TRAP);
-    if (unlikely(rank.checks))
-        checks_keep_open(offset, end - offset);
-    return end - offset;
-}
-
-static void on_kernel_access(uintptr_t address, size_t size, bool for_writing)
-{
-    uint64_t offset = offset_of_address((const void *)address);
-    if (size == 0 || rank_lock_is_mine)
-        return;
-    if (rank.phase == RANK_FORKED) {
-        fork_open(page_at(offset), page_at(offset + size - 1) - page_at(offset) + 1);
-        return;
-    }
-    rank_lock_unparked();
-    if (unlikely(rank.checks))
-        checks_on_kernel_access(offset, for_writing);
-    open_range(offset, size, for_writing);
-    rank_unlock();
-}
-
-int dsm_prefetch(const void *shared, size_t size, int for_writing)
-{
-    int result = rank_enter("dsm_prefetch");
-    if (result != DSM_OK)
-        return result;
-    uint64_t offset = offset_of_address(shared);
-    evict_if_full();
-    if (size > 0 &&
-        (!in_heap(offset) || !in_heap(size) || open_range(offset, size, for_writing) < size))
-        result = fail(DSM_EINVAL, "dsm_prefetch: the %zu bytes at %p are not all in shared objects",
-                      size, shared);
-    return rank_leave(result);
-}
-
 int fault_attach(void)
 {
-    static struct process_hooks hooks = {.fault = on_fault, .open = on_kernel_access};
+    static struct process_hooks hooks = {.fault = on_fault, .open = ranges_open_for_kernel};
     hooks.start = rank.store.geometry.base;
     hooks.size = rank.store.geometry.range;
     fork_watch();

@@ -35,7 +35,7 @@ struct rank_hooks {
      * change_reject and then return the cause. */
     int (*check)(struct change *change, const uint8_t *old);
     /* For a word that held `before`, and that both this rank and a commit have changed. */
-    enum merging (*merging)(uint64_t offset, uint64_t before);
+    enum merging (*merging)(uint64_t offset, uint64_t before, uint64_t theirs);
     /* Fails with DSM_ERACE, naming that field. */
     int (*report_race)(uint64_t offset);
     /* The end of the object around this word if it has no references, else the word's end. */

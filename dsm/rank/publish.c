@@ -6,6 +6,7 @@
 #include "dsm/rank/evict.h"
 #include "dsm/rank/exclusive.h"
 #include "dsm/rank/fetch.h"
+#include "dsm/rank/ranges.h"
 #include "dsm/rank/token.h"
 
 static bool is_behind(uint64_t number)
@@ -61,6 +62,7 @@ int publish(const struct sync_point *point)
     token_unreserve();
     changes_forget(false);
     changes_retire_pages();
+    ranges_release();
     evict_after_commit();
     diff.scrub();
     if (heap_is_stored() && rank.stored_seq != stored_seq)

@@ -16,6 +16,7 @@
 #include "dsm/rank/fetch.h"
 #include "dsm/rank/hooks.h"
 #include "dsm/rank/publish.h"
+#include "dsm/rank/ranges.h"
 #include "dsm/rank/token.h"
 #include "dsm/rank/touches.h"
 
@@ -181,6 +182,7 @@ static inline int start(unsigned flags)
 static inline void close_transaction(void)
 {
     diff.scrub();
+    ranges_release();
     lines_clear(&tx.lines);
     store_release(&tx.open, false);
     if (unlikely(tx.has_threads))
@@ -227,6 +229,18 @@ static inline int win(void)
     rank_count(COUNT_COMMITS, 1);
     close_transaction();
     return DSM_OK;
+}
+
+/* One that stored nothing new waits too, since what it found there may not be on the disk yet. */
+static inline int win_durably(void)
+{
+    if (likely(!heap_is_stored()) || (tx.flags & DSM_NOSYNC))
+        return win();
+    /* The caller of an implicit one may hold a new object by its offset, which is no root. */
+    enum wait_mode mode = tx_is_implicit() ? WAIT_KEEP : WAIT_RELEASE;
+    rank.stored_seq = view.mark.seq;
+    win();
+    return durable_wait(mode);
 }
 
 static int finish_reading(void)
@@ -301,7 +315,7 @@ static inline int finish(void)
         changes_forget(true);
         drop_snapshot();
         token_unreserve();
-        return win();
+        return win_durably();
     }
     if (unlikely(load_relaxed(&rank.control->head) - view.mark.position > LATCHED_CHECK_BYTES) &&
         may_lose && conflict_without_latch(&reads))
@@ -316,11 +330,7 @@ static inline int finish(void)
     }
     drop_snapshot();
     changes_commit(true, NULL, NULL);
-    bool waits = heap_is_stored() && !(tx.flags & DSM_NOSYNC);
-    /* The caller of an implicit one may hold a new object by its offset, which is no root. */
-    enum wait_mode mode = tx_is_implicit() ? WAIT_KEEP : WAIT_RELEASE;
-    result = win();
-    return unlikely(waits) ? durable_wait(mode) : result;
+    return win_durably();
 }
 
 static int nest(unsigned flags)

@@ -45,6 +45,7 @@ struct page_list {
 
 struct cached_partition {
     uint16_t backed; /* a bit for each page that has memory */
+    uint16_t holds;  /* see ranges.h */
     bool queued;
     bool stays;
 };
@@ -53,6 +54,7 @@ struct cached_partition {
 struct view_cache {
     uint64_t pages;
     uint64_t pages_max;
+    uint64_t held_pages;
     uint64_t evict_at;
     uint64_t run_pages; /* the most to fetch at once */
     struct cached_partition *partitions;

@@ -218,12 +218,16 @@ static bool is_field(uint64_t offset)
     return found;
 }
 
-enum merging references_merging(uint64_t offset, uint64_t before)
+enum merging references_merging(uint64_t offset, uint64_t before, uint64_t theirs)
 {
     if (!is_field(offset))
         return MERGE_BYTES;
-    /* By now the old copy may be freed and its slot used again, so only the time can tell. */
-    return before && heap.directory->moved_seq > view.mark.seq ? MERGE_OURS : MERGE_NOTHING;
+    /* By now either copy may be freed and its slot used again, so this errs towards a move. */
+    uint64_t target = offset_of_address((const void *)theirs);
+    bool may_be_copy = in_heap(target) &&
+                       (is_movable(target) || was_reset_after(&rank.store, target, view.mark.seq));
+    return before && may_be_copy && heap.directory->moved_seq > view.mark.seq ? MERGE_OURS
+                                                                              : MERGE_NOTHING;
 }
 
 uint64_t references_plain_until(uint64_t offset)

@@ -43,7 +43,7 @@ int references_refuse_stray(uint64_t offset);
 
 /* See struct rank_hooks. */
 int references_check(struct change *change, const uint8_t *old);
-enum merging references_merging(uint64_t offset, uint64_t before);
+enum merging references_merging(uint64_t offset, uint64_t before, uint64_t theirs);
 int references_report_race(uint64_t offset);
 uint64_t references_plain_until(uint64_t offset);
 

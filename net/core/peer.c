@@ -8,8 +8,6 @@
 
 /* So much leaves without waiting for a flush, while it is still in the processor's cache. */
 enum { EAGER_BYTES = 128 << 10 };
-/* From this size on, a system call of its own costs a message less than a copy. */
-enum { DIRECT_BYTES = 64 << 10 };
 
 static struct net_peer *peer_of(const struct net *net, uint32_t id)
 {
@@ -41,55 +39,6 @@ void net_send(struct net *net, uint32_t peer, size_t size)
     }
     if (can_send(to))
         net_queue_add(&net->unsent, peer);
-}
-
-static void gather(uint8_t *room, const struct iovec *parts, size_t count, size_t skipped)
-{
-    size_t at = 0;
-    for (size_t i = 0; i < count; at += parts[i++].iov_len) {
-        size_t from = skipped > at ? skipped - at : 0;
-        if (from < parts[i].iov_len)
-            memcpy(room + at + from, (const uint8_t *)parts[i].iov_base + from,
-                   parts[i].iov_len - from);
-    }
-}
-
-/* The message takes its place in the outbox as usual, but only what stays behind is copied there.
- */
-static void send_direct(struct net *net, struct net_peer *to, const struct iovec *parts,
-                        size_t count, size_t size)
-{
-    const size_t frame_bytes = sizeof(struct net_frame);
-    uint8_t *room = net_outbox_reserve(&to->outbox, &net->pool, size);
-    net_outbox_commit(&to->outbox, size);
-    struct iovec framed[NET_PARTS_MAX + 2];
-    framed[0] = (struct iovec){room - frame_bytes, frame_bytes};
-    memcpy(&framed[1], parts, count * sizeof *parts);
-    framed[count + 1] = (struct iovec){room + size, net_frame_bytes(size) - frame_bytes - size};
-    size_t taken = to->provider->send_direct(net, to, framed, count + 2);
-    gather(room, parts, count, NET_MAX(taken, frame_bytes) - frame_bytes);
-    net_peer_sent(net, to, taken);
-}
-
-void net_send_parts(struct net *net, uint32_t peer, const struct iovec *parts, size_t count)
-{
-    assert(count <= NET_PARTS_MAX);
-    struct net_peer *to = peer_of(net, peer);
-    size_t size = 0;
-    for (size_t i = 0; i < count; i++)
-        size += parts[i].iov_len;
-    if (size >= DIRECT_BYTES && to->provider && to->provider->send_direct && !to->deaf) {
-        if (can_send(to)) {
-            to->provider->send(net, to);
-            to->provider->submit(net);
-        }
-        if (to->outbox.bytes == 0 && !to->deaf) {
-            send_direct(net, to, parts, count, size);
-            return;
-        }
-    }
-    gather(net_reserve(net, peer, size), parts, count, 0);
-    net_send(net, peer, size);
 }
 
 size_t net_backlog(const struct net *net, uint32_t peer)

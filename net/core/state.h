@@ -19,9 +19,6 @@ struct net_provider {
     /* Takes bytes from the outbox, by the end of `submit`. Sets `blocked` if it wants no more. */
     void (*send)(struct net *net, struct net_peer *peer);
     void (*submit)(struct net *net);
-    /* Optional. Takes at once what it can of bytes that are in no outbox, and says how many. */
-    size_t (*send_direct)(struct net *net, struct net_peer *peer, struct iovec *parts,
-                          size_t count);
     /* How much of what was taken the peer's host has not acknowledged, in any unit. */
     size_t (*in_flight)(struct net *net, const struct net_peer *peer);
     void (*wait)(struct net *net, int64_t timeout_ns);

@@ -40,7 +40,6 @@ const struct net_provider net_tcp_epoll = {
     .detach = detach,
     .send = send_now,
     .submit = do_nothing,
-    .send_direct = net_tcp_send_direct,
     .in_flight = net_tcp_in_flight,
     .wait = net_events_wait,
     .stop = do_nothing,

@@ -64,15 +64,6 @@ void net_tcp_sent(struct net *net, struct net_peer *peer, size_t offered, ssize_
 }
 
 /* If it fails, so will the send from the outbox that follows. */
-size_t net_tcp_send_direct(struct net *net, struct net_peer *peer, struct iovec *parts,
-                           size_t count)
-{
-    const struct msghdr header = {.msg_iov = parts, .msg_iovlen = count};
-    ssize_t result = sendmsg(peer->socket, &header, NET_TCP_SEND_FLAGS);
-    net_silence_watch(net, peer);
-    return result < 0 ? 0 : (size_t)result;
-}
-
 const char *net_tcp_explain(int cause)
 {
     if (cause == 0 || cause == EPIPE || cause == ECONNRESET)

@@ -29,8 +29,6 @@ void net_tcp_received(struct net *net, struct net_peer *peer, ssize_t result);
 /* With plain system calls. The second returns whether anything came. */
 void net_tcp_send_now(struct net *net, struct net_peer *peer);
 bool net_tcp_receive_now(struct net *net, struct net_peer *peer);
-size_t net_tcp_send_direct(struct net *net, struct net_peer *peer, struct iovec *parts,
-                           size_t count);
 size_t net_tcp_in_flight(struct net *net, const struct net_peer *peer);
 const char *net_tcp_explain(int cause);
 

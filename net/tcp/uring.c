@@ -278,7 +278,6 @@ const struct net_provider net_tcp_uring = {
     .detach = detach,
     .send = queue_send,
     .submit = submit,
-    .send_direct = net_tcp_send_direct,
     .in_flight = net_tcp_in_flight,
     .wait = wait_and_deliver,
     .stop = stop,

@@ -85,21 +85,13 @@ static inline void send_next(struct node *node, uint32_t peer)
     uint64_t number = node->sent[peer]++;
     size_t size = message_size(node, number);
     size_t spare = number % 7 == 3 && size < 1000 ? 50000 : 0;
-    bool in_parts = number % 3 == 1;
-    uint8_t *bytes = in_parts ? malloc(size + 1) : net_reserve(node->net, peer, size + spare);
+    uint8_t *bytes = net_reserve(node->net, peer, size + spare);
     REQUIRE(bytes && (uintptr_t)bytes % 8 == 0);
     uint64_t word = scramble(number << 16 | node->self << 8 | peer);
     for (size_t at = 0; at + 8 <= size; at += 8, word++)
         memcpy(bytes + at, &word, 8);
     memcpy(bytes + size - size % 8, &word, size % 8);
-    if (!in_parts) {
-        net_send(node->net, peer, size);
-        return;
-    }
-    const struct iovec parts[] = {
-        {bytes, size / 3}, {NULL, 0}, {bytes + size / 3, size - size / 3}};
-    net_send_parts(node->net, peer, parts, 3);
-    free(bytes);
+    net_send(node->net, peer, size);
 }
 
 static inline void check_message(void *context, uint32_t peer, const void *message, size_t size)
