@@ -100,6 +100,22 @@ test_types_outlive_a_job_and_locks_and_pins_do_not() {
     step find_types_and_no_locks
 }
 
+has_worked() {
+    [[ -e ledger ]] && (($(word ledger 8) > 10))
+}
+
+# The copy must hold all that the ledger promised before it began.
+test_backup_of_a_busy_heap_is_consistent() {
+    dsmrun --heap heap --nodes 2 -n 2 --checkpoint-size 64K "$worker" ledger 1000000 >log 2>&1 &
+    job=$!
+    eventually has_worked
+    cp ledger promised
+    expect 0 dsmctl backup copy --heap heap
+    kill "$job"
+    finishes_with 143
+    expect 0 dsmrun --heap copy --nodes 2 -n 1 "$worker" promised 0
+}
+
 test_wrong_folders_are_refused() {
     work 2 5
     mv heap other
@@ -238,6 +254,7 @@ fill_disk() {
     expect "$eio" dsmrun --heap heap --nodes "$1" -n 2 "${@:3}" "$worker" ledger 1000000
     has err "cannot write .*$folder/.*: No space left on device"
     has err '^input/output error: '
+    expect 0 dsmctl check --heap heap
     # While it is still full, the heap opens or says why not.
     timeout 60 dsmrun --heap heap --nodes "$1" -n 1 "$worker" ledger 0 >out 2>err ||
         has err 'No space left on device'
