@@ -410,6 +410,6 @@ int main(int argc, char **argv)
 {
     enum { SANITIZED_CASES = 4 };
     const char *matrix = getenv("TEST_MATRIX");
-    bool runs_all = !SANITIZED || (matrix && strcmp(matrix, "full") == 0);
+    bool runs_all = (matrix && strcmp(matrix, "full") == 0) || !SANITIZED;
     return job_main(argc, argv, cases, runs_all ? COUNT_OF(cases) : SANITIZED_CASES);
 }

@@ -33,11 +33,11 @@ static const char *const tally_names[TALLIES] = {
     [OF_ONE_NODE] = "of one node alone",
 };
 
+static struct ledger *ledger;
 static struct {
     char dsmrun[PATH_MAX], dsmctl[PATH_MAX], worker[PATH_MAX];
     char settings[256];
     uint64_t random;
-    struct ledger *ledger;
     unsigned nodes;
     pid_t launcher;
     uint64_t recovery_ms; /* the last one's */
@@ -121,9 +121,9 @@ static void start_job(const char *steps)
              "--heap heap --transport tcp --nodes %u -n %u --checkpoint-size %s %s %s %s",
              trial.nodes, ranks, checkpoints[choices % 4], deltas[choices / 4 % 4],
              pick(3) ? "" : "--cache-size 1M", choices / 32 % 4 ? "" : "--trap mprotect");
-    trial.ledger->stage = STAGE_OPENING;
+    ledger->stage = STAGE_OPENING;
     for (size_t i = 0; i < ACTIVITIES; i++)
-        trial.ledger->ranks_in[i] = 0;
+        ledger->ranks_in[i] = 0;
     /* Closing one takes many milliseconds, so it is kept. */
     static int watch = -1;
     watch = watch < 0 ? inotify_init1(IN_CLOEXEC | IN_NONBLOCK) : watch;
@@ -155,7 +155,7 @@ static void wait_a_little(uint64_t start_ms)
 
 static void await_stage(enum job_stage stage)
 {
-    for (uint64_t start_ms = now_ms(); trial.ledger->stage < stage;)
+    for (uint64_t start_ms = now_ms(); ledger->stage < stage;)
         wait_a_little(start_ms);
 }
 
@@ -163,10 +163,10 @@ static void await_stage(enum job_stage stage)
 static void await_moment(void)
 {
     uint64_t start_ms = now_ms();
-    uint64_t commits = trial.ledger->commits + pick(COMMITS_MAX);
+    uint64_t commits = ledger->commits + pick(COMMITS_MAX);
     enum activity activity = pick(ACTIVITIES);
-    while (trial.ledger->commits < commits ||
-           (!trial.ledger->ranks_in[activity] && trial.ledger->commits < commits + COMMITS_MAX))
+    while (ledger->commits < commits ||
+           (!ledger->ranks_in[activity] && ledger->commits < commits + COMMITS_MAX))
         wait_a_little(start_ms);
     usleep(pick(100U << pick(7)));
 }
@@ -210,8 +210,8 @@ static void strike(struct processes all, struct processes nodes)
     for (size_t i = first; i < (is_alone ? first + 1 : nodes.count); i++)
         kill(nodes.pids[i], SIGKILL);
     for (size_t i = 0; i < ACTIVITIES; i++)
-        trial.tallies[i] += trial.ledger->ranks_in[i] > 0;
-    trial.tallies[IN_RECOVERY] += trial.ledger->stage == STAGE_OPENING;
+        trial.tallies[i] += ledger->ranks_in[i] > 0;
+    trial.tallies[IN_RECOVERY] += ledger->stage == STAGE_OPENING;
     trial.tallies[OF_ONE_NODE] += is_alone;
     trial.kills++;
     if (is_alone && await_end() == 0)
@@ -222,12 +222,12 @@ static void strike(struct processes all, struct processes nodes)
 
 static void kill_in_recovery(void)
 {
-    trial.ledger->is_doomed = true;
+    ledger->is_doomed = true;
     start_job("0");
     usleep(pick(trial.recovery_ms * 800 + 1));
     struct processes all = processes_below(getpid());
     strike(all, processes_named(all, "dsmd"));
-    trial.ledger->is_doomed = false;
+    ledger->is_doomed = false;
 }
 
 static void kill_at_work(void)
@@ -262,8 +262,8 @@ static void run_to_end(const char *steps)
 static void try_one_heap(uint64_t seed, uint64_t kills_max)
 {
     CHECK_OK(mkdir("heap", 0700));
-    trial.ledger = ledger_open("ledger");
-    trial.ledger->seed = trial.random = seed;
+    ledger = ledger_open("ledger");
+    ledger->seed = trial.random = seed;
     trial.nodes = (unsigned)(1 + seed % NODES_MAX);
     while (trial.kills < kills_max) {
         if (pick(4) == 0)
@@ -274,11 +274,11 @@ static void try_one_heap(uint64_t seed, uint64_t kills_max)
             run_to_end("30");
     }
     run_to_end("0");
-    trial.commits += trial.ledger->commits;
-    trial.lost_unsynced += trial.ledger->lost_unsynced;
-    trial.moved += trial.ledger->moved;
-    trial.replays += trial.ledger->replays;
-    ledger_close(trial.ledger);
+    trial.commits += ledger->commits;
+    trial.lost_unsynced += ledger->lost_unsynced;
+    trial.moved += ledger->moved;
+    trial.replays += ledger->replays;
+    ledger_close(ledger);
     CHECK(run_command((const char *[]){"rm", "-r", "heap", "ledger", "output", NULL}));
 }
 
@@ -297,6 +297,7 @@ int main(int argc, char **argv)
     CHECK_OK(chdir(argv[1]));
     CHECK_OK(prctl(PR_SET_CHILD_SUBREAPER, 1));
     uint64_t seed = strtoull(argv[2], NULL, 10), kills = strtoull(argv[3], NULL, 10);
+    CHECK(kills > 0);
     /* Even a short run has a heap of each number of nodes. */
     uint64_t kills_a_heap = min_u64(KILLS_A_HEAP, (kills + NODES_MAX - 1) / NODES_MAX);
     while (trial.kills < kills)

@@ -26,7 +26,7 @@ struct ledger {
 };
 
 /* Creates it if need be. */
-struct ledger *ledger_open(const char *path);
+__attribute__((returns_nonnull)) struct ledger *ledger_open(const char *path);
 void ledger_close(struct ledger *ledger);
 
 #endif

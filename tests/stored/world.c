@@ -64,8 +64,8 @@ static const dsm_type *vertex_type(bool movable)
 static struct vertex *vertex_new(struct run *run, size_t elements)
 {
     bool movable = pick(run, 3) > 0;
-    struct vertex *vertex =
-        made(run->is_model ? calloc(1, sizeof *vertex) : dsm_new(vertex_type(movable), elements));
+    struct vertex *vertex = run->is_model ? MUST(calloc(1, sizeof *vertex))
+                                          : made(dsm_new(vertex_type(movable), elements));
     vertex->id = ++run->world->vertices;
     vertex->edges[HUB] = pick(run, 2) ? run->world->roots[ROOT_HUB] : NULL;
     if (run->is_model) {
@@ -78,7 +78,7 @@ static struct vertex *vertex_new(struct run *run, size_t elements)
 static void stamp(struct run *run, struct vertex *vertex)
 {
     vertex->stamp = pick(run, UINT64_MAX);
-    for (size_t i = 0; !run->is_model && i < vertex->data_words; i += DATA_STRIDE)
+    for (size_t i = 0; vertex->data && i < vertex->data_words; i += DATA_STRIDE)
         vertex->data[i] = vertex->stamp + i;
 }
 
