@@ -50,7 +50,7 @@ enum frame_type {
     FRAME_ADDRESS,   /* its address */
     FRAME_CONNECTED, /* it has all its peers */
     FRAME_STATS,     /* the text of daemon_print_stats */
-    FRAME_FAILURE,   /* 0, or an exit code when the agent itself sends it; a message */
+    FRAME_FAILURE,   /* 0, FAILURE_OWN, or an exit code when the agent sends it; a message */
     /* From an agent. */
     FRAME_OUTPUT,      /* a stream; bytes, or none at its end */
     FRAME_INPUT_TAKEN, /* ready for the next FRAME_INPUT */
@@ -77,6 +77,9 @@ struct rank_exit {
     uint32_t missed_rank; /* one that had left before a barrier that this one entered, or else this
                              one */
 };
+
+/* A node's failure that does not follow from the loss of another process. */
+enum { FAILURE_OWN = 256 };
 
 struct frame {
     uint32_t type;

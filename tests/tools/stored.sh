@@ -205,6 +205,9 @@ test_damage_is_reported_with_its_place() {
     has err "heap/node-0/segments is damaged at offset $place:"
     truncate -s 100000 heap/node-0/segments
     refused 1 'heap/node-0/segments is damaged at offset 100000:'
+    # Also when the rank has failed before the node does.
+    timeout 60 dsmrun --heap heap -n 1 false >out 2>err && fail "it succeeded"
+    has err 'heap/node-0/segments is damaged at offset 100000:'
 }
 
 # Usage: place_to_flip NODE KIND. Sets `file` and `offset`, to bytes that are in use.

@@ -134,8 +134,11 @@ int main(int argc, char **argv)
     dup2(STDERR_FILENO, STDOUT_FILENO);
 
     int code = serve(&service, detached);
-    if (code)
-        tell(&service, FRAME_FAILURE, dsm_last_error());
+    if (code) {
+        channel_send_text(&service.launcher, FRAME_FAILURE, code == DSM_EPEER ? 0 : FAILURE_OWN,
+                          dsm_last_error());
+        channel_flush(&service.launcher);
+    }
     if (service.daemon)
         daemon_close(service.daemon);
     return code ? EXIT_FAILURE : EXIT_SUCCESS;

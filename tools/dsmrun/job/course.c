@@ -215,6 +215,25 @@ static void node_exited(struct job *job, struct member *member, int status)
     abort_job(job, EXIT_FAILURE);
 }
 
+static void member_failed(struct job *job, struct member *member, const struct frame *frame)
+{
+    int exit_code = frame->number == FAILURE_OWN ? 0 : (int)frame->number;
+    member->failed = true;
+    if ((job->config.nodes == 1 || job->config.client) && !member->remote)
+        fail(DSM_EPEER, "%s", frame->payload);
+    else
+        fail(DSM_EPEER, "%s: %s", member->label, frame->payload);
+    /* Said even if a rank or a peer noticed first, because this is the cause. */
+    if (frame->number == FAILURE_OWN && !job->node_blamed) {
+        job->node_blamed = true;
+        job->explained = false;
+    }
+    abort_job(job, exit_code ? exit_code : EXIT_FAILURE);
+    /* Ranks that could not start will report no end. */
+    if (exit_code && job->phase != PHASE_STOPPING)
+        stop(job);
+}
+
 static void handle(struct job *job, struct member *member, const struct frame *frame)
 {
     uint32_t node = (uint32_t)(member - job->members);
@@ -229,15 +248,7 @@ static void handle(struct job *job, struct member *member, const struct frame *f
         totals_add(&job->totals, frame->payload);
         break;
     case FRAME_FAILURE:
-        member->failed = true;
-        if ((job->config.nodes == 1 || job->config.client) && !member->remote)
-            fail(DSM_EPEER, "%s", frame->payload);
-        else
-            fail(DSM_EPEER, "%s: %s", member->label, frame->payload);
-        abort_job(job, frame->number ? (int)frame->number : EXIT_FAILURE);
-        /* Ranks that could not start will report no end. */
-        if (frame->number && job->phase != PHASE_STOPPING)
-            stop(job);
+        member_failed(job, member, frame);
         break;
     case FRAME_OUTPUT:
         output_add(job->output,

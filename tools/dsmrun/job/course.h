@@ -35,6 +35,7 @@ struct job {
     uint64_t interrupted_ms;
     bool cut_short; /* by that or by the timeout, so a stalled reader is not waited for */
     bool explained; /* the cause of the end has been printed, and what follows from it is not */
+    bool node_blamed;
     int exit_code;
     uint64_t phase_deadline_ms;
     uint64_t timeout_deadline_ms;
