@@ -26,7 +26,9 @@ static enum event choose_aim(void)
 {
     if (scenario.movable_quarters && scenario.weights[WORK_COLLECT] && one_in(4))
         return EVENT_CRASHES_MOVING;
-    return EVENT_CRASHES_ANYWHERE + (enum event)random_below(AIMS);
+    enum event aim = EVENT_CRASHES_ANYWHERE + (enum event)random_below(AIMS);
+    bool never_comes = aim == EVENT_CRASHES_MARKING && !scenario.cache_bytes;
+    return aim == EVENT_CRASHES_MOVING || never_comes ? EVENT_CRASHES_ANYWHERE : aim;
 }
 
 bool crashes_plan(bool may_crash)

@@ -91,6 +91,7 @@ static void choose_storage(void)
     scenario.lives = 2 + below(LIVES_MAX - 1);
     scenario.operations = 6 + scenario.operations / 2;
     scenario.mishap = MISHAP_NONE;
+    scenario.collector_wait_ns = ONE_OF(1, 1, 10) * MILLISECOND;
     scenario.cache_bytes = ONE_OF(0, 2, 4, 8, 8, 16) * 64 * KIB;
     scenario.checkpoint_bytes = ONE_OF(32, 256, 256, 65536) * KIB;
     scenario.delta_bytes = ONE_OF(0, 96, 4096, 4096);

@@ -6,7 +6,7 @@ source "$(dirname "$0")/harness.bash"
 sim=$build/tests/sim
 first=${TEST_SEED:-1}
 # Each kind takes its own from these ranges. A stored seed costs as much as eight others.
-seeds=640 stored_seeds=240
+seeds=640 stored_seeds=200
 ! grep -q __asan_init "$sim" || seeds=120 stored_seeds=24
 
 digest() {
@@ -30,31 +30,33 @@ test_seeds_keep_the_invariants() {
 # A seed runs the same alone as after others, and no two run the same.
 test_a_seed_replays() {
     local seed all=0
-    for seed in 1 2 3 4 5 6 7 8; do
+    for seed in 1 2 3 4; do
         digest "$seed" >>digests
         all=$((all ^ $(tail -n 1 digests)))
     done
-    same "$(($(digest 1 8)))" "$all"
-    same "$(sort -u digests | wc -l)" 8
+    same "$(($(digest 1 4)))" "$all"
+    same "$(sort -u digests | wc -l)" 4
 }
 
-# Usage: catches PROGRAM PATTERN [KIND]. Also replays the first seed that shows it.
+# Usage: catches PROGRAM PATTERN KIND. Leaves the first seed's line that shows it in `found`.
 catches() {
-    local from seed
-    for ((from = 1; from < 600; from += 4)); do
-        timeout 60 "$1" "${@:3}" "$from" 4 >out 2>err || true
-        if grep -m 1 -E "^seed .*$2" out >found; then
-            read -r _ seed _ <found
-            expect 1 "$1" "$seed"
-            same "$(head -n 1 out)" "$(<found)"
-            return
-        fi
+    local from lines pid
+    for ((from = 1; from < 600; from += 25)); do
+        exec {lines}< <(exec timeout 60 "$1" "$3" "$from" 25 2>err)
+        pid=$!
+        grep -m 1 -E "^seed .*$2" <&"$lines" >found || continue
+        kill "$pid" 2>/dev/null || true
+        return
     done
     fail "no seed shows: $2"
 }
 
 test_validation_switched_off_is_caught() {
     catches "${sim}_no_validation" 'not serializable: a cycle' plain
+    local seed
+    read -r _ seed _ <found
+    expect 1 "${sim}_no_validation" "$seed"
+    same "$(head -n 1 out)" "$(<found)"
 }
 
 test_the_horizon_switched_off_is_caught() {

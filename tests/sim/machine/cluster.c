@@ -30,7 +30,8 @@ bool is_banned(const struct sim_rank *member)
 
 bool is_struck(const struct sim_rank *member)
 {
-    return member->process.was_killed || is_banned(member);
+    return member->process.was_killed || (member->process.dead && member->process.last_words[0]) ||
+           is_banned(member);
 }
 
 static void on_end(struct process *process)

@@ -55,7 +55,7 @@ void cluster_notify(void);
 void cluster_stop(void);
 
 bool is_banned(const struct sim_rank *member);
-/* Killed or banned: the job goes on without it, wherever it was. */
+/* Killed, banned or ended by an error: the job goes on without it, wherever it was. */
 bool is_struck(const struct sim_rank *member);
 
 /* For programs. */
