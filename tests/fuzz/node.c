@@ -63,7 +63,7 @@ static void act_as_rank(struct input *input)
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
 {
     struct input input = {bytes, size};
-    open_node(take(&input, 1) % 2);
+    open_node(take(&input, 1) % 2, 0);
     while (input.left > 0 && node.state == NODE_RUNNING) {
         uint64_t action = take(&input, 1) % 8;
         if (action == 7) {

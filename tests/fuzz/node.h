@@ -5,9 +5,11 @@
 #ifndef TESTS_FUZZ_NODE_H
 #define TESTS_FUZZ_NODE_H
 
+#include "dsm/keeper/keeper.h"
 #include "dsm/node/node.h"
 #include "gc/heap/blocks.h"
 #include "gc/heap/types.h"
+#include "tests/fuzz/disk.h"
 
 #include <stdio.h>
 #include <string.h>
@@ -17,6 +19,8 @@
 enum { NODES = 3, WORDS_MAX = 48, STEPS_MAX = 64 };
 /* The first block's objects are this node's, and the second's are another's. */
 enum { OBJECTS = 8, OBJECT_BYTES = 64, FIELDS = (OBJECT_BYTES - HEADER_BYTES) / WORD };
+
+enum { HEAP_IS_MOVABLE = 1, HEAP_IS_STORED = 2 };
 
 struct input {
     const uint8_t *bytes;
@@ -150,11 +154,11 @@ static inline void write_object(struct commit *commit, uint64_t index)
     commit_write(commit, object, sizeof words, NULL, words, 0);
 }
 
-static inline void make_objects(void)
+static inline void make_objects(enum block_kind kind)
 {
     const struct heap heap = heap_of(&node.store);
     struct commit commit = commit_open(&node.store);
-    REQUIRE(blocks_claim_small(&heap, &commit, BLOCK_TYPED, (uint8_t)class_for(OBJECT_BYTES), 2));
+    REQUIRE(blocks_claim_small(&heap, &commit, kind, (uint8_t)class_for(OBJECT_BYTES), 2));
     node.store.directory->homes[2] = NODES;
     for (size_t block = 1; block <= 2; block++) {
         heap.taken[block].words[0] = bit_range(0, OBJECTS);
@@ -167,8 +171,23 @@ static inline void make_objects(void)
     commit_close(&commit);
 }
 
+/* The others have no heap yet either. */
+static inline void recover(void)
+{
+    const struct recovery_offer offer = {.new_identity = 1, .base = node.store.geometry.base};
+    for (uint32_t stage = RECOVERY_AGREED; stage < RECOVERY_STAGES; stage++) {
+        union packet packet = {.head = {.type = MESSAGE_RECOVERY, .argument = stage}};
+        memcpy(packet.head.words, &offer, sizeof offer);
+        for (uint32_t i = 1; i < NODES; i++)
+            node_receive(&node, (node.self + i) % NODES, &packet,
+                         sizeof packet.head + (stage == RECOVERY_AGREED ? sizeof offer : 0));
+    }
+    settle();
+    REQUIRE(node.keeper->recovery.passed == RECOVERY_TIDY);
+}
+
 /* Node 0 has the token and leads the collector. */
-static inline void open_node(uint32_t self)
+static inline void open_node(uint32_t self, unsigned traits)
 {
     static const uint16_t rank_node[NODES] = {0, 1, 2};
     const struct node_io io = {.reserve = reserve,
@@ -180,10 +199,13 @@ static inline void open_node(uint32_t self)
     struct options options;
     options_init(&options);
     options.heap_size = HEAP_SIZE_MIN;
+    snprintf(options.heap, sizeof options.heap, "%s", traits & HEAP_IS_STORED ? "/heap" : "");
     time_ns = SECOND;
     REQUIRE(node_open(&node, &options, self, NODES, NODES, rank_node, &io) == DSM_OK);
-    REQUIRE(members_join(&node, self) == 0);
-    make_objects();
+    if (node.keeper)
+        recover();
+    REQUIRE(members_join(&node, 0, self) == 0);
+    make_objects(traits & HEAP_IS_MOVABLE ? BLOCK_CAR : BLOCK_TYPED);
     settle();
 }
 
@@ -192,6 +214,7 @@ static inline void close_node(void)
     settle();
     REQUIRE(node.state != NODE_FAILED || strstr(node.failure, "malformed"));
     node_close(&node);
+    disk_erase();
 }
 
 static inline uint32_t take_peer(struct input *input)
