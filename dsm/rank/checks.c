@@ -22,6 +22,8 @@ static struct {
     uint64_t guard_changes; /* as every page was last closed */
     uint64_t kept_first;    /* the pages that the kernel may be using lie in this range */
     uint64_t kept_end;
+    const void *thread; /* the last that trapped or closed a page */
+    bool has_threads;
 } checks;
 
 static _Thread_local struct {
@@ -33,6 +35,12 @@ static _Thread_local struct {
 void checks_reset(void)
 {
     checks = (__typeof__(checks)){0};
+}
+
+static void note_thread(void)
+{
+    checks.has_threads |= checks.thread && checks.thread != &step;
+    checks.thread = &step;
 }
 
 static bool must_declare(void)
@@ -75,6 +83,7 @@ static bool needs_watching(uint64_t number)
 /* They keep their shadows, and still count as read. */
 static void close_pages(uint64_t first, uint64_t count)
 {
+    note_thread();
     view_guard(first, count, ACCESS_NONE);
 }
 
@@ -173,10 +182,13 @@ static _Noreturn void accuse(const char *deed, uint64_t offset, enum tenant tena
 }
 
 /* A read at an object's very start is meant, unless it goes on from one just before, or libc
- * rounded it down to keep within the page. */
+ * rounded it down to keep within the page. With threads, the one before may have found the page
+ * open. */
 static bool may_be_overread(uint64_t offset, const struct tenancy *tenancy)
 {
-    bool goes_on = step.libc_read && offset - step.libc_read + OVERREAD_BYTES <= 2 * OVERREAD_BYTES;
+    bool goes_on =
+        checks.has_threads ||
+        (step.libc_read && offset - step.libc_read + OVERREAD_BYTES <= 2 * OVERREAD_BYTES);
     if (offset == tenancy->start && !goes_on &&
         within_page(offset) < view.page_bytes - OVERREAD_BYTES)
         return false;
@@ -208,6 +220,7 @@ static void end_step(void)
 
 bool checks_on_fault(uint64_t offset, enum access access)
 {
+    note_thread();
     struct instruction instruction = process_faulting_instruction();
     struct tenancy tenancy = sure_tenancy(offset);
     bool is_libc_read = instruction.is_in_libc && access == ACCESS_READ;

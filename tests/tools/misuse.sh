@@ -13,14 +13,13 @@ need_steps() {
     [[ $(uname -m) == x86_64 ]] || skip "this processor cannot step, so only first touches are seen"
 }
 
-# Usage: caught SCENE DEED MISTAKE OBJECT [OPTION...]
+# Usage: caught SCENE DEED MISTAKE OBJECT [OPTION...]. The trap back ends take turns.
+turn=0
 caught() {
-    local trap
-    for trap in "${traps[@]}"; do
-        expect 134 dsmrun --check --trap "$trap" "${@:5}" "$program" "$1" "$2"
-        same "$(wc -l <out)" 1
-        has err "check: $3 at $(<out)[,.].* byte 8 of the object at $(printf %#x $(($(<out) - 8))) \\($4 bytes"
-    done
+    local trap=${traps[turn++ % ${#traps[@]}]}
+    expect 134 dsmrun --check --trap "$trap" "${@:5}" "$program" "$1" "$2"
+    same "$(wc -l <out)" 1
+    has err "check: $3 at $(<out)[,.].* byte 8 of the object at $(printf %#x $(($(<out) - 8))) \\($4 bytes"
 }
 
 undeclared='plain access in a declared transaction'

@@ -11,7 +11,7 @@
 #include <txdsm.h>
 #include <unistd.h>
 
-enum { LARGE_BYTES = 1 << 20, TEXTS = 200, THREADS = 3 };
+enum { LARGE_BYTES = 1 << 20, TEXTS = 48, TEXT_BYTES = 415, THREADS = 3 };
 
 struct cell {
     struct cell *next;
@@ -102,9 +102,15 @@ static void use_after_collection(const char *deed)
     misuse(*hideout, deed);
 }
 
+/* They nearly fill their slots, and are long enough for the widest loops. */
+static size_t length_of(size_t index)
+{
+    return TEXT_BYTES - index % 5;
+}
+
 static void check_text(const char *text, size_t length)
 {
-    char copy[TEXTS + 1];
+    char copy[TEXT_BYTES + 1];
     if (strlen(text) != length || strchr(text, 'y') || strrchr(text, 'y') ||
         memrchr(text, 'y', length) || strcmp(memcpy(copy, text, length + 1), text) != 0)
         errx(1, "the text of %zu bytes is wrong", length);
@@ -117,8 +123,8 @@ static char *new_text(size_t length)
 
 static void *read_texts(void *texts)
 {
-    for (size_t length = 0; length < TEXTS; length += 4)
-        check_text(((char **)texts)[length], length);
+    for (size_t i = 0; i < TEXTS; i += 4)
+        check_text(((char **)texts)[i], length_of(i));
     return NULL;
 }
 
@@ -126,11 +132,11 @@ static void *read_texts(void *texts)
 static void do_no_wrong(void)
 {
     char **texts = must(dsm_new_refs(TEXTS));
-    for (size_t length = 0; length < TEXTS; length++) {
+    for (size_t i = 0; i < TEXTS; i++) {
         DSM_TX(DSM_DECLARED) {
-            char *text = new_text(length);
-            check_text(text, length);
-            DSM_SET(texts[length], length % 4 ? NULL : text);
+            char *text = new_text(length_of(i));
+            check_text(text, length_of(i));
+            DSM_SET(texts[i], i % 4 ? NULL : text);
         }
     }
     dsm_gc_collect();
