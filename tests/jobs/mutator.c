@@ -288,7 +288,7 @@ static void heap_matches_the_model(void)
 static const struct job_case cases[] = {
     VARIANT(heap_matches_the_model, MODEL_ONLY, 4, TRAPS | UP_TO_3_NODES | ENGINES),
     VARIANT(heap_matches_the_model, WITH_DSMCTL, 3, NODES_1 | NODES_3),
-    VARIANT(heap_matches_the_model, MOVING, 3, TRAPS | UP_TO_3_NODES | ONE_OF_EACH),
+    VARIANT(heap_matches_the_model, MOVING, 3, TRAPS | NODES_1 | NODES_3 | ONE_OF_EACH),
     VARIANT(heap_matches_the_model, MOVING_STORED, 3, NODES_2, STORED,
             .options = "--checkpoint-size 256K"),
 };

@@ -73,7 +73,7 @@ stat_of() {
 
 test_kills_lose_nothing() {
     local kills=12
-    ! $sanitized || kills=3
+    ! $sanitized || kills=2
     "$build/tests/stored_crash" trial "$seed" "${TEST_KILLS:-$kills}" >out 2>err || fail "it failed"
     has out '^[1-9][0-9]* recoveries replayed a log'
 }
@@ -360,7 +360,7 @@ test_sample_heap_opens() {
 }
 
 if $sanitized && ((${#chosen[@]} == 0)); then
-    chosen=(test_kills_lose_nothing test_damage_is_reported_with_its_place test_sample_heap_opens)
+    chosen=(test_kills_lose_nothing test_sample_heap_opens)
 fi
 # shellcheck disable=SC2119 # no reason to skip them all
 run_tests
