@@ -78,7 +78,7 @@ void evict_slowly(void)
         uint32_t index = *view_cache_item(cache->start++);
         struct cached_partition *partition = &cache->partitions[index];
         uint64_t first = index * pages_per_partition();
-        if (partition->backed && (partition->stays || !close_if_clean(first))) {
+        if (partition->backed && (partition->stays || partition->holds || !close_if_clean(first))) {
             *view_cache_item(cache->end++) = index;
             continue;
         }

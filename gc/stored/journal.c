@@ -13,6 +13,8 @@ void journal_add_death(struct stored *stored, uint64_t block, uint32_t slot)
     else
         journal_add(stored, LINK_DEAD, word, (uint64_t)1 << slot % 64);
     stored->verdict_due = true;
+    if (stored->cache_segments != NEVER)
+        stored_abandon_if_dead(stored, block);
 }
 
 static void note_for_all(struct commit *commit, uint8_t kind)

@@ -36,7 +36,7 @@ void stored_reach(struct stored *stored, const void *start, size_t size)
         unlatch(stored);
         stored->loads++;
     }
-    segments_touch(store, start, size);
+    segments_dirty(store, start, size, CHANGED_BY_SERVICE);
 }
 
 void stored_reach_header(struct stored *stored, uint64_t object)
@@ -53,6 +53,17 @@ void stored_clear(struct stored *stored, void *start, size_t size)
     segments_forget(&node->store, start, size);
     unlatch(stored);
     file_discard(&node->store, file_at(&node->store, start), size);
+}
+
+void stored_abandon_if_dead(const struct stored *stored, uint64_t block)
+{
+    const struct collector *collector = stored->collector;
+    const struct block *about = &collector->heap.blocks[block];
+    int dead = 0;
+    for (size_t i = 0; i < SLOT_WORDS - 1; i++)
+        dead += __builtin_popcountll(collector->dead.slots[block].words[i]);
+    if (dead == __atomic_load_n(&about->objects, __ATOMIC_ACQUIRE))
+        segment_abandon(collector->heap.store, collector->objects + (block << PARTITION_SHIFT));
 }
 
 bool stored_is_cold(const struct stored *stored, uint64_t offset)

@@ -80,6 +80,8 @@ void stored_close(struct stored *stored);
 
 /* Whole segments of the kept area become zero. */
 void stored_clear(struct stored *stored, void *start, size_t size);
+/* Nothing reads the headers of a block whose objects are all dead, so they need not be written. */
+void stored_abandon_if_dead(const struct stored *stored, uint64_t block);
 bool stored_is_cold(const struct stored *stored, uint64_t offset);
 
 /* Whether the step has read enough from the disk. */

@@ -7,6 +7,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -41,6 +43,49 @@ static void commits_share_a_flush(void)
     }
     meet();
     CHECK_LE(counter("disk.flushes") - flushes, 2);
+}
+
+/* Rank 1 stores what is there already, and that is not on the disk while the node stands still. */
+static void commit_that_changes_nothing_waits_too(void)
+{
+    uint64_t *word = shared_words(1);
+    SETTLE(1);
+    meet();
+    if (my_rank == 0) {
+        pid_t node = stop_node(0);
+        DSM_TX(DSM_NOSYNC)
+            *word = 1;
+        step_post(1);
+        step_wait(2);
+        sleep_ms(50);
+        CHECK(!board->done);
+        CHECK_OK(kill(node, SIGCONT));
+        return;
+    }
+    step_wait(1);
+    DSM_TX(0) {
+        *word = 1;
+        step_post(2);
+    }
+    board->done = true;
+}
+
+/* A raw system call is not redirected, so it needs the range open. */
+static void prefetched_range_is_not_evicted(void)
+{
+    enum { BYTES = 8 << 20, RANGE_BYTES = 256 << 10 };
+    const volatile uint8_t *bytes = MUST(dsm_alloc(BYTES));
+    int file = memfd_create("copy", MFD_CLOEXEC);
+    CHECK_OK(dsm_prefetch((const void *)bytes, RANGE_BYTES, 0));
+    for (size_t at = RANGE_BYTES; at < BYTES; at += page_bytes)
+        CHECK_EQ(bytes[at], 0);
+    CHECK_EQ(syscall(SYS_write, file, bytes, RANGE_BYTES), RANGE_BYTES);
+    uint64_t evicted = counter("page.evicted");
+    CHECK_LE(BYTES / 2 / page_bytes, evicted);
+    /* And a stream of ranges stays within the bound. */
+    for (size_t at = 0; at < BYTES; at += RANGE_BYTES)
+        CHECK_OK(dsm_prefetch((const void *)(bytes + at), RANGE_BYTES, 0));
+    CHECK_LE(evicted + BYTES / 2 / page_bytes, counter("page.evicted"));
 }
 
 static void log_stays_bounded(void)
@@ -391,6 +436,8 @@ static const struct job_case cases[] = {
     /* Under the sanitizers, only with TEST_MATRIX=full. */
     VARIANT(process_reopens_its_heap, BY_VARIABLE, 1,
             .start = NO_LAUNCHER | OWN_INIT | REFUSE_IO_URING),
+    CASE(commit_that_changes_nothing_waits_too, 2, .start = STORED),
+    CASE(prefetched_range_is_not_evicted, 1, TRAPS, .options = "--cache-size 1M"),
     CASE(log_stays_bounded, 1, .start = STORED, .options = SHORT_LOG),
     CASE(collection_returns_space, 1, .start = STORED, .options = SHORT_LOG),
     CASE(compaction_returns_space, 1, .start = STORED, .options = SHORT_LOG),

@@ -320,6 +320,10 @@ test_collection_reads_and_writes_few_partitions() {
     step trace_one_partition --cache-size 1M
     step mark_live_partitions --cache-size 1M --stats
     (($(stat_of disk.writes) < 48)) || fail "it wrote $(stat_of disk.writes) segments"
+    rm -r heap
+    step make_list_and_ring
+    step free_dead_partitions --cache-size 1M --stats
+    (($(stat_of disk.writes) < 48)) || fail "it wrote $(stat_of disk.writes) segments"
 }
 
 test_delta_lists_are_bounded_and_recovered() {
