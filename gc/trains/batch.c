@@ -65,8 +65,15 @@ static bool may_move(struct collector *collector, struct wish wish, const struct
     return true;
 }
 
-/* Tells the directory of the slots that were filled. */
-static void take_slots(struct collector *collector, struct commit *commit, struct open_car *car)
+static bool is_local(const struct collector *collector, uint32_t where)
+{
+    return where == collector->node->self || where == WISH_APART;
+}
+
+/* Tells the directory of the slots that were filled. A commit may reach a node in parts, so a car
+ * changes its home last: the new home would give an empty one back. */
+static void take_slots(struct collector *collector, struct commit *commit, struct open_car *car,
+                       uint32_t where)
 {
     const struct heap *heap = &collector->heap;
     if (car->first == car->slot)
@@ -78,12 +85,9 @@ static void take_slots(struct collector *collector, struct commit *commit, struc
                &taken.words[car->first / 64],
                (size_t)((car->slot - 1) / 64 - car->first / 64 + 1) * WORD);
     COMMIT_SET(commit, heap->blocks[car->block].objects, (uint16_t)car->slot);
+    if (!is_local(collector, where))
+        COMMIT_SET(commit, heap->store->directory->homes[car->block], (uint16_t)(where + 1));
     car->first = car->slot;
-}
-
-static bool is_local(const struct collector *collector, uint32_t where)
-{
-    return where == collector->node->self || where == WISH_APART;
 }
 
 static void close_car(struct collector *collector, struct open_car *car, uint32_t where)
@@ -109,7 +113,7 @@ static uint64_t find_slot(struct collector *collector, struct commit *commit, ui
     const struct heap *heap = &collector->heap;
     struct open_car *car = &mover->open[size_class];
     if (car->slot == size_classes[size_class].slots) {
-        take_slots(collector, commit, car);
+        take_slots(collector, commit, car, where);
         close_car(collector, car, where);
     }
     if (!car->block) {
@@ -120,8 +124,6 @@ static uint64_t find_slot(struct collector *collector, struct commit *commit, ui
         if (is_local(collector, where)) {
             heap->uses[car->block] = (struct block_use){.owner = DAEMON_SLOT + 1};
             trains_add_car(mover, car->block, mover->last_train);
-        } else {
-            COMMIT_SET(commit, heap->store->directory->homes[car->block], (uint16_t)(where + 1));
         }
     }
     mover->last_train = mover->cars[car->block].train;
@@ -291,7 +293,7 @@ void batch_write(struct collector *collector, struct commit *commit, uint32_t wh
     if (mover->batch.count == 0)
         return;
     for (size_t i = 0; i < SIZE_CLASSES; i++)
-        take_slots(collector, commit, &mover->open[i]);
+        take_slots(collector, commit, &mover->open[i], where);
     for (size_t i = 0; i < mover->batch.count; i++) {
         const struct move *move = &mover->batch.items[i];
         post(collector, LINK_NEW, move->to, (uint64_t)move->to_bytes << 32 | 1);

@@ -83,6 +83,37 @@ static void playing_along_completes_a_marking(void **state)
     play_until_counted(HEAP_IS_STORED, COUNT_MARKINGS);
 }
 
+/* Where the log last changes that part of the directory. */
+static uint64_t last_change_of(const void *part)
+{
+    uint64_t offset = (uint64_t)((const uint8_t *)part - (const uint8_t *)node.store.directory);
+    uint64_t found = 0;
+    for (uint64_t at = LOG_START; at < node.control->head;) {
+        const struct entry *entry = log_at(&node.store, at);
+        if (entry->kind == ENTRY_DIRECTORY && offset - entry->offset < entry->length)
+            found = at;
+        at = log_after(entry, at);
+    }
+    return found;
+}
+
+static void a_car_is_filled_before_it_changes_its_home(void **state)
+{
+    (void)state;
+    open_node(LEADER, HEAP_IS_MOVABLE);
+    const struct heap heap = heap_of(&node.store);
+    uint64_t car = heap.directory->blocks_end;
+    for (int votes = 0; votes < TURNS_MAX; votes++)
+        commit_link_op(link_op(LINK_USED, object_at(OBJECTS - 1), NODES - 1));
+    tell(1, GC_WANT, (const uint64_t[1 + COLLECTION_LEVELS]){0}, 1 + COLLECTION_LEVELS);
+    for (int turns = 0; turns < TURNS_MAX && node.counters[COUNT_MIGRATED] == 0; turns++)
+        play_along();
+    assert_int_equal(home_of(&node.store, car << PARTITION_SHIFT), NODES - 1);
+    assert_true(last_change_of(&node.store.directory->homes[car]) >
+                last_change_of(&heap.blocks[car].objects));
+    close_node();
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -92,6 +123,7 @@ int main(void)
         cmocka_unit_test(a_new_object_needs_a_slot),
         cmocka_unit_test(playing_along_moves_an_object),
         cmocka_unit_test(playing_along_completes_a_marking),
+        cmocka_unit_test(a_car_is_filled_before_it_changes_its_home),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
