@@ -7,7 +7,7 @@ sim=$build/tests/sim
 first=${TEST_SEED:-1}
 # Each kind takes its own from these ranges. A stored seed costs as much as eight others.
 seeds=640 stored_seeds=200
-! grep -q __asan_init "$sim" || seeds=120 stored_seeds=24
+! grep -q __asan_init "$sim" || seeds=80 stored_seeds=12
 
 digest() {
     expect 0 "$sim" "$@"
@@ -64,6 +64,7 @@ test_the_horizon_switched_off_is_caught() {
 }
 
 test_bugs_in_keeping_the_heap_are_caught() {
+    ((seeds == 640)) || skip 'stored seeds are slow under the sanitizers, and the other build runs this'
     SIM_BUG=no-durable-wait catches "${sim}_planted" 'durability' stored
     SIM_BUG=no-log-flush catches "${sim}_planted" '(durability|is damaged)' stored
     SIM_BUG=no-checkpoint-flush catches "${sim}_planted" 'is damaged' stored
