@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 enum { REGIONS_MAX = 8192, REGION_PAGES_MAX = 1 << 16 };
+#define ALIGNMENT_BYTES (2 * MIB)
 #define RESERVED_BYTES_MAX (64 * 1024 * GIB)
 
 struct region {
@@ -60,11 +61,14 @@ void memory_init(bool recycles, void (*crashed)(const void *address))
               &earlier_action);
 }
 
+/* Aligned as a store wants it, or a seed's run would depend on where the kernel puts it. */
 static void *reserve(uint64_t size, int protection)
 {
-    void *start = mmap(NULL, size, protection, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    uint8_t *start = mmap(NULL, size + ALIGNMENT_BYTES, protection,
+                          MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
     if (start == MAP_FAILED)
         err(2, "cannot reserve %zu MiB of addresses", (size_t)(size / MIB));
+    start += -(uintptr_t)start % ALIGNMENT_BYTES;
     madvise(start, size, MADV_NOHUGEPAGE);
     return start;
 }
