@@ -78,7 +78,7 @@ bool global_receive(struct collector *collector, uint32_t peer, enum collector_m
         else if (kind == GC_LIVE)
             note_answer(collector, link);
         else if (collector->stored && collector->stored->marking.active)
-            marking_shade_for_good(collector->stored, link.object);
+            marking_shade_for_peer(collector->stored, link.object);
         if (collector->stored)
             node_make_room(collector->node);
     }

@@ -250,10 +250,8 @@ int marking_scan_step(struct collector *collector, int budget)
     return budget - SCAN_COST;
 }
 
-void marking_shade_for_good(struct stored *stored, uint64_t object)
+void marking_shade_for_peer(struct stored *stored, uint64_t object)
 {
-    if (!marking_is_white(stored, object))
-        return;
     marking_shade(stored, object);
     journal_add(stored, LINK_SHADE, object, 0);
 }
@@ -262,7 +260,7 @@ static void shade_all(struct stored *stored, const u64_array *objects)
 {
     for (size_t i = 0; i < objects->count; i++) {
         if (living_mark(stored->collector, objects->items[i]))
-            marking_shade_for_good(stored, objects->items[i]);
+            marking_shade(stored, objects->items[i]);
         node_make_room(stored->collector->node);
     }
 }
@@ -270,7 +268,7 @@ static void shade_all(struct stored *stored, const u64_array *objects)
 static void shade_if_recent(const struct delta *delta, void *context)
 {
     if (delta->op.kind == LINK_CUT)
-        marking_shade_for_good(context, delta->op.object);
+        marking_shade(context, delta->op.object);
 }
 
 /* What the round counts as live without a trace. As in a trace, a root that the verdict rests on

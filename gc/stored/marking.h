@@ -22,9 +22,9 @@ void marking_end(struct stored *stored);
 
 /* These need an active marking. */
 void marking_shade(struct stored *stored, uint64_t object);
-/* For a reason that recovery would not come across again. Another node's checkpoint may have a
- * holder as black, and count on this. */
-void marking_shade_for_good(struct stored *stored, uint64_t object);
+/* The sender's checkpoint may have the holder as black, so this is journaled. That goes for an
+ * object that is not white too: after a crash, what shaded it first may be gone. */
+void marking_shade_for_peer(struct stored *stored, uint64_t object);
 void marking_blacken(struct stored *stored, uint64_t object);
 bool marking_is_white(struct stored *stored, uint64_t object);
 

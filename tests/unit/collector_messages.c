@@ -114,6 +114,19 @@ static void a_car_is_filled_before_it_changes_its_home(void **state)
     close_node();
 }
 
+static void a_peers_shade_is_journaled_whatever_came_first(void **state)
+{
+    (void)state;
+    open_node(1, HEAP_IS_STORED);
+    const struct stored *stored = ((const struct collector *)node.service)->stored;
+    commit_link_op(link_op(LINK_MARKING_BEGINS, 0, 0));
+    commit_link_op(link_op(LINK_TOUCH, object_at(1), 0));
+    tell(NODES - 1, GC_SHADE, (const uint64_t[]){object_at(1), 0}, 2);
+    assert_int_equal(stored->journal.count, 1);
+    assert_int_equal(stored->journal.items[0].kind, LINK_SHADE);
+    close_node();
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -123,6 +136,7 @@ int main(void)
         cmocka_unit_test(a_new_object_needs_a_slot),
         cmocka_unit_test(playing_along_moves_an_object),
         cmocka_unit_test(playing_along_completes_a_marking),
+        cmocka_unit_test(a_peers_shade_is_journaled_whatever_came_first),
         cmocka_unit_test(a_car_is_filled_before_it_changes_its_home),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
