@@ -68,7 +68,11 @@ static void *reserve(uint64_t size, int protection)
                           MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
     if (start == MAP_FAILED)
         err(2, "cannot reserve %zu MiB of addresses", (size_t)(size / MIB));
-    start += -(uintptr_t)start % ALIGNMENT_BYTES;
+    uint64_t skipped = -(uintptr_t)start % ALIGNMENT_BYTES;
+    if (skipped > 0)
+        munmap(start, skipped);
+    start += skipped;
+    munmap(start + round_up(size, page_bytes), ALIGNMENT_BYTES - skipped);
     madvise(start, size, MADV_NOHUGEPAGE);
     return start;
 }
