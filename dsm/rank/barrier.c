@@ -73,10 +73,7 @@ intptr_t barrier_call(uintptr_t unused);
 __attribute__((used)) intptr_t barrier_call(uintptr_t unused)
 {
     (void)unused;
-    int result = rank_enter("dsm_barrier");
-    if (result != DSM_OK)
-        return result;
-    result = tx_require_none("dsm_barrier");
-    return rank_leave(result == DSM_OK ? barrier_pass("dsm_barrier") : result);
+    int result = tx_enter_outside("dsm_barrier");
+    return result == DSM_OK ? rank_leave(barrier_pass("dsm_barrier")) : result;
 }
 PROCESS_PARKED_ENTRY(dsm_barrier, barrier_call);

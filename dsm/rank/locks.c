@@ -232,11 +232,8 @@ static int lock(uint64_t key)
 intptr_t lock_call(uintptr_t key);
 __attribute__((used)) intptr_t lock_call(uintptr_t key)
 {
-    int result = rank_enter("dsm_lock");
-    if (result != DSM_OK)
-        return result;
-    result = tx_require_none("dsm_lock");
-    return rank_leave(result == DSM_OK ? lock(key) : result);
+    int result = tx_enter_outside("dsm_lock");
+    return result == DSM_OK ? rank_leave(lock(key)) : result;
 }
 PROCESS_PARKED_ENTRY(dsm_lock, lock_call);
 

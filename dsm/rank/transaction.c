@@ -43,57 +43,6 @@ void tx_reset(void)
     contention = (struct contention){0};
 }
 
-int tx_doom(int code)
-{
-    if (tx_is_open() && tx.doom == DSM_OK) {
-        tx.doom = code;
-        snprintf(tx.doom_text, sizeof tx.doom_text, "%s", dsm_last_error());
-    }
-    return code;
-}
-
-int tx_require_writable(const char *call)
-{
-    if (likely(!tx_is_open() || !(tx.flags & DSM_READONLY)))
-        return DSM_OK;
-    return fail(DSM_ESTATE,
-                "%s: this is a write, and the transaction is read-only. Begin it "
-                "without DSM_READONLY.",
-                call);
-}
-
-int tx_require_none(const char *call)
-{
-    if (!tx_is_open())
-        return DSM_OK;
-    return fail(DSM_ESTATE, "%s cannot be called inside a transaction. Commit or abort it first.",
-                call);
-}
-
-static bool is_turn_of(void *ticket)
-{
-    return !atomic_load(&tx.open) && atomic_load(&tx.turns_served) == *(const uint32_t *)ticket;
-}
-
-static inline bool others_come_first(void)
-{
-    return tx_is_open() || tx.turns_drawn != load_relaxed(&tx.turns_served);
-}
-
-int tx_wait_for_turn(void)
-{
-    if (likely(!others_come_first()))
-        return DSM_OK;
-    uint32_t ticket = tx.turns_drawn++;
-    int result = DSM_OK;
-    tx.has_threads = true;
-    while (result == DSM_OK && !is_turn_of(&ticket))
-        result = rank_wait(&tx.ended, is_turn_of, &ticket, WAIT_RELEASE, NEVER);
-    atomic_fetch_add(&tx.turns_served, 1);
-    bell_ring_fenced(&tx.ended);
-    return result;
-}
-
 /* The node folds history only for snapshots that it has seen, so it sets a floor before it looks.
  */
 static inline int take_snapshot(void)
@@ -359,7 +308,7 @@ static inline int begin(unsigned flags)
     if (unlikely(flags & ~(unsigned)ALL_FLAGS))
         return fail(DSM_EINVAL, "dsm_begin: %#x is no flag. Combine the DSM_ flags of txdsm.h.",
                     flags & ~(unsigned)ALL_FLAGS);
-    if (unlikely(others_come_first())) {
+    if (unlikely(tx_others_come_first())) {
         if (tx_is_open() && tx.owner == &this_thread)
             return nest(flags);
         int result = tx_wait_for_turn();

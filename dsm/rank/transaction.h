@@ -45,12 +45,19 @@ static inline bool tx_tracks_pages(void)
     return tx_may_retry() && !(tx.flags & DSM_DECLARED);
 }
 
+static inline bool tx_others_come_first(void)
+{
+    return tx_is_open() || tx.turns_drawn != load_relaxed(&tx.turns_served);
+}
+
 /* Makes the commit fail with `code` and the thread's last error. Returns the code. */
 int tx_doom(int code);
 /* DSM_ESTATE, naming the call, in a read-only transaction. */
 int tx_require_writable(const char *call);
 /* DSM_ESTATE, naming the call, in any transaction. */
 int tx_require_none(const char *call);
+/* rank_enter for such a call. */
+int tx_enter_outside(const char *call);
 /* Until no other thread has one open. */
 int tx_wait_for_turn(void);
 /* From here on, the transaction's stores are found by comparing pages. */

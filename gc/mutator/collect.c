@@ -1,6 +1,7 @@
 #include "gc/mutator/collect.h"
 
 #include "dsm/process/process.h"
+#include "dsm/rank/barrier.h"
 #include "dsm/rank/checks.h"
 #include "dsm/rank/publish.h"
 #include "dsm/rank/token.h"
@@ -119,16 +120,13 @@ intptr_t gc_collect_call(uintptr_t unused);
 __attribute__((used)) intptr_t gc_collect_call(uintptr_t unused)
 {
     (void)unused;
-    int result = rank_enter("dsm_gc_collect");
-    if (result != DSM_OK)
-        return result;
-    result = tx_require_none("dsm_gc_collect");
-    return rank_leave(result == DSM_OK ? collect_all(COLLECT_THOROUGH) : result);
+    int result = tx_enter_outside("dsm_gc_collect");
+    return result == DSM_OK ? rank_leave(collect_all(COLLECT_THOROUGH)) : result;
 }
 PROCESS_PARKED_ENTRY(dsm_gc_collect, gc_collect_call);
 
 /* Each round frees the old copies of the one before, and moves what that had to leave. */
-static int compact(void)
+static int run_passes(void)
 {
     int result = DSM_OK;
     pools_give_back();
@@ -142,15 +140,19 @@ static int compact(void)
     return later_failure(result, collect_all(COLLECT_THOROUGH));
 }
 
+/* The view would otherwise go on showing the old addresses. */
+static int compact(void)
+{
+    int result = run_passes();
+    return publish_completed(result) ? later_failure(result, sync_point_finish()) : result;
+}
+
 intptr_t gc_compact_call(uintptr_t unused);
 __attribute__((used)) intptr_t gc_compact_call(uintptr_t unused)
 {
     (void)unused;
-    int result = rank_enter("dsm_gc_compact");
-    if (result != DSM_OK)
-        return result;
-    result = tx_require_none("dsm_gc_compact");
-    return rank_leave(result == DSM_OK ? compact() : result);
+    int result = tx_enter_outside("dsm_gc_compact");
+    return result == DSM_OK ? rank_leave(compact()) : result;
 }
 
 PROCESS_PARKED_ENTRY(dsm_gc_compact, gc_compact_call);
