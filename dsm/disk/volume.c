@@ -22,8 +22,9 @@ const char *volume_write_path(const struct volume *volume, const char *name,
 int volume_fail(const struct volume *volume, const char *verb, const char *name, int error)
 {
     const char *advice = error == -ENOSPC || error == -EDQUOT ? "Make room on that disk"
-                         : error == -ENOENT                   ? "Restore the heap from a backup"
-                                            : "Check the path, its permissions and its disk";
+                         : error == -ENOENT && *name
+                             ? "Restore the heap from a backup"
+                             : "Check the path, its permissions and its disk";
     return fail(DSM_EIO, "cannot %s %s: %s. %s.", verb, volume_path(volume, name), strerror(-error),
                 advice);
 }

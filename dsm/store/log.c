@@ -27,7 +27,8 @@ static uint32_t take_chunk(const struct store *store)
             (store->geometry.log_chunks * LOG_CHUNK_BYTES) >> 30);
     uint64_t used_bytes = (uint64_t)control->chunks_used * LOG_CHUNK_BYTES;
     /* The node does it ahead of time, but a large commit outruns that. */
-    if (used_bytes % HUGE_PAGE_BYTES == 0 && latch_holder(control) != DAEMON_SLOT && control->log_end - load_relaxed(&control->head) > LOG_CHUNK_BYTES / 2)
+    if (used_bytes % HUGE_PAGE_BYTES == 0 && latch_holder(control) != DAEMON_SLOT &&
+        control->log_end - load_relaxed(&control->head) > LOG_CHUNK_BYTES / 2)
         store_make_huge(store, store->log + used_bytes);
     return control->chunks_used++;
 }

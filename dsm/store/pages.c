@@ -49,7 +49,7 @@ uint64_t pages_read(const struct store *store, uint64_t first, uint64_t count, u
 {
     uint64_t wrong = pages_not_at(store, first, count, seq);
     if (!pages_copy(store, first, count, to, false))
-        return bit_range(0, count);
+        return count < 64 ? ((uint64_t)1 << count) - 1 : UINT64_MAX;
     atomic_thread_fence(memory_order_acquire);
     return wrong | pages_not_at(store, first, count, seq);
 }

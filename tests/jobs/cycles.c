@@ -46,7 +46,8 @@ static void quiet_heap_sends_nothing_until_a_root_goes(void)
     bind_chain(9, rank_count, true, false);
     barrier();
     if (my_rank == 1) {
-        CHECK_OK(dsm_pin(board->addresses[0] = MUST(dsm_lookup("/chain"))));
+        board->addresses[0] = MUST(dsm_lookup("/chain"));
+        CHECK_OK(dsm_pin(board->addresses[0]));
         CHECK_OK(dsm_unbind("/chain"));
     }
     SETTLE(9);

@@ -125,6 +125,9 @@ test_backups_of_a_busy_heap_are_whole() {
     expect 1 dsmctl backup copy0 --job "$label"
     has err 'holds a heap already'
     cksum copy0/*/* | cmp - before
+    ln -s gone/away nowhere
+    expect 1 dsmctl backup nowhere --job "$label"
+    has err 'Check the path'
     expect 0 dsmctl stop --heap heap
     finishes_with 143
     for copy in 0 1 2; do
