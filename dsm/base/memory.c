@@ -60,7 +60,7 @@ void *array_grow(void *items, size_t *capacity, size_t needed, size_t item_size)
 {
     /* Moving a large array takes milliseconds, and room that is never touched is free. */
     uint64_t bytes = needed * item_size;
-    bool leaps = bytes > 256 * KIB && bytes < 128 * MIB;
+    bool leaps = bytes > 64 * KIB && bytes < 128 * MIB;
     *capacity = leaps ? (bytes < 16 * MIB ? 16 * MIB : 128 * MIB) / item_size
                       : power_of_two_at_least(max_u64(needed, 16));
     return or_die(realloc(items, *capacity * item_size), *capacity * item_size);

@@ -37,6 +37,7 @@ enum collector_counter {
     COUNT_FREED_BY_TRAIN,
     COUNT_MIGRATED,
     COUNT_SEPARATED,
+    COUNT_MOVE_NS_MAX,
     COLLECTOR_COUNTERS_END
 };
 _Static_assert((int)COLLECTOR_COUNTERS_END < (int)NODE_COUNTERS_MAX, "the node has room for them");
@@ -44,7 +45,7 @@ _Static_assert((int)COLLECTOR_COUNTERS_END < (int)NODE_COUNTERS_MAX, "the node h
 enum collector_message {
     GC_WANT,      /* to the leader: the last round seen, then tickets by level */
     GC_BEGIN,     /* the round, its level, the receiver's tickets, whether it is hurried */
-    GC_HURRY,     /* someone waits for this round to end */
+    GC_HURRY,     /* someone waits for this round to end; a word follows if commits do */
     GC_ROOTS,     /* objects homed at the receiver */
     GC_HORIZON,   /* the round's, and how many GC_ROOTS the receiver gets in all */
     GC_DROP,      /* pairs of object and field: the field's holder is garbage */
@@ -70,6 +71,7 @@ enum collector_message {
     GC_PEEK,     /* fields */
     GC_PEEKED,   /* pairs of field and value */
     GC_APART,    /* objects that cause retries by sharing a page */
+    GC_HELD,     /* to the leader: the sender's commits wait for this round to end */
     GC_MESSAGES
 };
 enum { LEADER = 0 };
@@ -170,7 +172,9 @@ struct collector {
         bool trusts_distances;
         bool has_guessed; /* so any verdict of this node may rest on an estimate */
         bool probed;
-        bool hurried; /* a rank or a tool waits for it */
+        bool hurried;          /* a rank or a tool waits for it */
+        bool holds_commits_up; /* on some node, until the checkpoint that follows it */
+        bool has_said_held;
         uint64_t sent;
         uint64_t received;
     } round;
@@ -281,12 +285,6 @@ static inline void collector_tell(const struct collector *collector, uint32_t pe
                                   enum collector_message kind, const uint64_t *words, size_t count)
 {
     node_tell(collector->node, peer, MESSAGE_SERVICE, kind, words, count * WORD);
-}
-
-/* The log is too long, and the checkpoint that would shorten it waits for the round to end. */
-static inline bool round_holds_commits_up(const struct collector *collector)
-{
-    return load_relaxed(&collector->node->control->commits_held) & HELD_FOR_CHECKPOINT;
 }
 
 /* It may not be in memory. */

@@ -65,15 +65,21 @@ static void begin_round(struct collector *collector)
     ++*counter_of(collector, COUNT_ROUNDS);
 }
 
+static void hurry(struct collector *collector, bool for_commits)
+{
+    struct leader *leader = collector->leader;
+    if (leader->phase != LEADER_SEARCHING && leader->phase != LEADER_SWEEPING)
+        return;
+    leader->hurried = true;
+    for (uint32_t peer = 0; peer < collector->node->nodes; peer++)
+        collector_tell(collector, peer, GC_HURRY, &leader->round, for_commits);
+}
+
 static void start_next(struct collector *collector)
 {
     struct leader *leader = collector->leader;
-    if ((leader->phase == LEADER_SEARCHING || leader->phase == LEADER_SWEEPING) &&
-        leader->awaited && !leader->hurried) {
-        leader->hurried = true;
-        for (uint32_t peer = 0; peer < collector->node->nodes; peer++)
-            collector_tell(collector, peer, GC_HURRY, NULL, 0);
-    }
+    if (leader->awaited && !leader->hurried)
+        hurry(collector, false);
     if (leader->phase != LEADER_IDLE)
         return;
     for (uint32_t peer = 0; peer < collector->node->nodes; peer++) {
@@ -191,6 +197,8 @@ bool leader_receive(struct collector *collector, uint32_t peer, enum collector_m
             tell_all(collector, GC_END);
             leader->phase = LEADER_IDLE;
         }
+    } else if (kind == GC_HELD) {
+        hurry(collector, true);
     } else if (kind == GC_CENSUS_WANT) {
         leader->followers[peer].wants_census = leader->awaited = true;
     } else if (kind == GC_CENSUS_OVER && leader->phase == LEADER_IN_CENSUS) {

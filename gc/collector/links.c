@@ -6,7 +6,7 @@
 #include "gc/stored/marking.h"
 #include "gc/trains/wishes.h"
 
-enum { BUDGET = 128, OP_COST = 1, PREFETCH_OPS = 8 };
+enum { BUDGET = 64, OP_COST = 1, PREFETCH_OPS = 8 };
 
 static inline void touch(struct collector *collector, uint64_t object, uint32_t seq,
                          u64_array *suspects)

@@ -43,7 +43,7 @@ void pace_open(struct collector *collector)
 
 static bool is_in_a_hurry(const struct collector *collector)
 {
-    return collector->round.hurried || round_holds_commits_up(collector) ||
+    return collector->round.hurried ||
            heap_bytes_in_use(&collector->heap) > collector->pace.trigger_bytes;
 }
 
@@ -128,8 +128,19 @@ static uint64_t next_round_ns(struct collector *collector, uint64_t now_ns)
     return max_u64(next_look_ns(collector, ended_ns), rested_ns);
 }
 
+/* The log is too long, and the checkpoint that would shorten it waits for the round to end. */
+static void say_if_held(struct collector *collector)
+{
+    if (collector->round.phase == ROUND_IDLE || collector->round.has_said_held ||
+        !(load_relaxed(&collector->node->control->commits_held) & HELD_FOR_CHECKPOINT))
+        return;
+    collector->round.has_said_held = true;
+    collector_tell(collector, LEADER, GC_HELD, NULL, 0);
+}
+
 uint64_t pace_step(struct collector *collector, uint64_t now_ns)
 {
+    say_if_held(collector);
     if (collector->pace.active_seq != collector->log.progress.seq) {
         collector->pace.active_seq = collector->log.progress.seq;
         collector->pace.active_ns = now_ns;

@@ -14,7 +14,7 @@
 
 #include <string.h>
 
-enum { SEARCH_BUDGET = 384, BUDGET_FROM_DISK = 32 };
+enum { SEARCH_BUDGET = 256, BUDGET_FROM_DISK = 32 };
 
 static void begin(struct collector *collector, const uint64_t *words)
 {
@@ -28,6 +28,7 @@ static void begin(struct collector *collector, const uint64_t *words)
     collector->round.root_messages_due = NEVER;
     collector->round.probed = true;
     collector->round.has_guessed = false;
+    collector->round.holds_commits_up = collector->round.has_said_held = false;
     /* With no commits to bring new suspects, putting a trace off saves nothing. */
     collector->round.trusts_distances = collector->node->nodes > 1 &&
                                         collector->round.level == COLLECT_ROUTINE &&
@@ -141,7 +142,10 @@ static bool sweep(struct collector *collector)
 
 static bool move(struct collector *collector)
 {
+    uint64_t started_ns = node_now_ns(collector->node);
     enum mover_progress progress = mover_step(collector);
+    uint64_t *longest_ns = counter_of(collector, COUNT_MOVE_NS_MAX);
+    *longest_ns = max_u64(*longest_ns, node_now_ns(collector->node) - started_ns);
     if (progress == MOVER_DONE) {
         collector->round.phase = ROUND_SWEPT;
         collector_tell(collector, LEADER, GC_SWEPT, NULL, 0);
@@ -191,6 +195,7 @@ static void end(struct collector *collector)
     array_reset(&collector->trace.open);
     array_reset(&collector->trace.boundaries);
     pace_round_ended(collector);
+    local->rounds_cut_short += collector->round.holds_commits_up;
     atomic_store(&local->done_horizon, collector->round.horizon);
     for (size_t level = 0; level < COLLECTION_LEVELS; level++)
         atomic_store(&local->done[level], collector->round.tickets[level]);
@@ -223,6 +228,7 @@ bool round_receive(struct collector *collector, enum collector_message kind, con
         return true;
     case GC_HURRY:
         collector->round.hurried = true;
+        collector->round.holds_commits_up |= count > 0;
         return true;
     case GC_ROOTS:
         return phase != ROUND_SEARCHING && roots_receive(collector, words, count);

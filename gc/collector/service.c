@@ -19,12 +19,31 @@ enum { SLICES_MAX = 64 };
 
 /* In the order of enum collector_counter. */
 const char *const collector_counter_names[] = {
-    "gc.freed_count",   "gc.freed_local",      "gc.freed_global",   "gc.rounds",
-    "gc.visits",        "gc.backpack_bytes",   "gc.link_probes",    "gc.busy_ns",
-    "gc.count_ns",      "gc.trace_ns",         "gc.step_ns_max",    "gc.freed_partition",
-    "gc.freed_marking", "gc.partition_traces", "gc.markings",       "gc.deferred_links",
-    "gc.merges",        "gc.trace_sent",       "gc.trace_received", "gc.clean_stops",
-    "gc.freed_train",   "gc.migrated",         "gc.separated",      NULL,
+    "gc.freed_count",
+    "gc.freed_local",
+    "gc.freed_global",
+    "gc.rounds",
+    "gc.visits",
+    "gc.backpack_bytes",
+    "gc.link_probes",
+    "gc.busy_ns",
+    "gc.count_ns",
+    "gc.trace_ns",
+    "gc.step_ns_max",
+    "gc.freed_partition",
+    "gc.freed_marking",
+    "gc.partition_traces",
+    "gc.markings",
+    "gc.deferred_links",
+    "gc.merges",
+    "gc.trace_sent",
+    "gc.trace_received",
+    "gc.clean_stops",
+    "gc.freed_train",
+    "gc.migrated",
+    "gc.separated",
+    "gc.move_ns_max",
+    NULL,
 };
 _Static_assert(COUNT_OF(collector_counter_names) == COLLECTOR_COUNTERS_END - NODE_COUNTERS + 1,
                "one each");
@@ -127,6 +146,7 @@ bool collector_message(void *service, uint32_t peer, uint32_t kind, const uint64
     case GC_GATHERED:
     case GC_IDLE:
     case GC_SWEPT:
+    case GC_HELD:
     case GC_CENSUS_WANT:
     case GC_CENSUS_OVER:
         return leader_receive(service, peer, kind, words, count);

@@ -95,8 +95,9 @@ struct heap_local {
     _Atomic uint64_t asked[COLLECTION_LEVELS];
     _Atomic uint64_t done[COLLECTION_LEVELS];
     _Atomic uint64_t done_horizon;
-    _Atomic uint64_t throttle_bytes; /* ranks that allocate past this much wait for a round */
-    uint64_t freed_before;           /* objects, by earlier jobs on a stored heap */
+    _Atomic uint64_t rounds_cut_short; /* for a checkpoint */
+    _Atomic uint64_t throttle_bytes;   /* ranks that allocate past this much wait for a round */
+    uint64_t freed_before;             /* objects, by earlier jobs on a stored heap */
     uint64_t moved_before;
     /* One tool at a time takes a census: its slot + 1 in the top half, and a census_state. */
     _Atomic uint64_t census;

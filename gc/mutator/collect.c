@@ -130,11 +130,16 @@ static int run_passes(void)
 {
     int result = DSM_OK;
     pools_give_back();
-    for (int passes = 0; passes < COMPACT_PASSES_MAX; passes++) {
-        uint64_t moved = heap.directory->moved;
+    const struct heap_directory *directory = heap.directory;
+    uint64_t most = directory->moved +
+                    COMPACT_PASSES_MAX * (directory->allocated.objects - directory->freed.objects);
+    for (int passes = 0; passes < COMPACT_PASSES_MAX && directory->moved <= most;) {
+        uint64_t moved = directory->moved;
+        uint64_t cut_short = heap.local->rounds_cut_short;
         result = later_failure(result, collect_all(COLLECT_COMPACT));
-        if (!publish_completed(result) || heap.directory->moved == moved)
+        if (!publish_completed(result) || directory->moved == moved)
             return result;
+        passes += heap.local->rounds_cut_short == cut_short;
         result = later_failure(result, tx_wait_for_turn());
     }
     return later_failure(result, collect_all(COLLECT_THOROUGH));

@@ -91,13 +91,19 @@ static void make_home_huge(uint64_t block)
         store_make_huge(&rank.store, rank.store.home_pages + (block << PARTITION_SHIFT));
 }
 
+/* The node applies an operation in one step, and may be the first to touch these pages. */
+#define NOTED_BYTES_MAX (16 * KIB)
+
 int fresh_prepare(void)
 {
     for (size_t i = 0; i < fresh.blocks.count; i++)
         make_home_huge(fresh.blocks.items[i].block);
     for (size_t i = 0; i < fresh.runs.count; i++) {
         const struct fresh_run *run = &fresh.runs.items[i];
-        references_add(LINK_NEW, run->object, (uint64_t)run->stride << 32 | run->count);
+        uint64_t most = max_u64(NOTED_BYTES_MAX / max_u64(run->stride, 1), 1);
+        for (uint64_t done = 0; done < run->count; done += most)
+            references_add(LINK_NEW, run->object + done * run->stride,
+                           (uint64_t)run->stride << 32 | min_u64(most, run->count - done));
     }
     int result = DSM_OK;
     for (size_t i = 0; i < fresh.runs.count && result == DSM_OK; i++)

@@ -7,9 +7,11 @@
 void journal_add_death(struct stored *stored, uint64_t block, uint32_t slot)
 {
     uint64_t word = (block << PARTITION_SHIFT) + slot / 64;
-    struct link_op *last = stored->journal.count ? array_last(&stored->journal) : NULL;
-    if (last && last->kind == LINK_DEAD && last->object == word)
-        last->detail |= (uint64_t)1 << slot % 64;
+    const bool extends = stored->journal.count > 0 &&
+                         array_last(&stored->journal)->kind == LINK_DEAD &&
+                         array_last(&stored->journal)->object == word;
+    if (extends)
+        array_last(&stored->journal)->detail |= (uint64_t)1 << slot % 64;
     else
         journal_add(stored, LINK_DEAD, word, (uint64_t)1 << slot % 64);
     stored->verdict_due = true;

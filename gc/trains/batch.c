@@ -10,11 +10,14 @@
 #include <string.h>
 
 /* An object, a link and a line of bytes each count for one. */
-enum { BATCH_WORK = 768, CLAIM_WORK = 64, STACK_MAX = 1 << 16 };
+enum { BATCH_WORK = 768, CLAIM_WORK = 64, MOVES_A_LOOK = 4, STACK_MAX = 1 << 16 };
 
 bool batch_is_full(const struct collector *collector)
 {
-    return collector->mover->batch_work >= BATCH_WORK || stored_is_tired(collector->stored);
+    const struct mover *mover = collector->mover;
+    bool is_late = mover->batch.count % MOVES_A_LOOK == MOVES_A_LOOK - 1 &&
+                   node_now_ns(collector->node) > mover->batch_until_ns;
+    return mover->batch_work >= BATCH_WORK || is_late || stored_is_tired(collector->stored);
 }
 
 /* Nobody can come to it any more, so its fields may go on referring to old copies. */
@@ -281,6 +284,7 @@ static void record_old_copies(struct collector *collector, struct commit *commit
         slots = 0;
     }
     COMMIT_SET(commit, directory->allocated.bytes, directory->allocated.bytes + bytes);
+    collector->mover->pass_bytes += bytes;
     COMMIT_SET(commit, directory->moved, directory->moved + mover->batch.count);
     COMMIT_SET(commit, directory->moved_seq, commit->seq);
     COMMIT_SET(commit, directory->old_copies, directory->old_copies + mover->batch.count);

@@ -11,10 +11,14 @@
 
 /* Any more log is read before the latch is taken. */
 #define LAG_BYTES_MAX (32 * KIB)
+/* Cold memory can make an object cost fifty times the usual. */
+#define BATCH_NS (200 * MICROSECOND)
 #define RESERVATION_LOOK_NS (100 * MICROSECOND)
 /* The rest waits for a later round if ranks keep it from committing for this long. */
 #define BLOCKED_MAX_NS SECOND
 enum { SLOTS_A_STEP = 8192 };
+/* A pass leaves its last car part full, so it moves this much before it gives way. */
+#define PASS_BYTES_MIN (4 * PARTITION_BYTES)
 
 static size_t cars_bytes(const struct collector *collector)
 {
@@ -140,6 +144,7 @@ static enum mover_progress move_some(struct collector *collector)
     collector->holds_latch = true;
     while (links_step(collector, NEVER))
         continue;
+    mover->batch_until_ns = node_now_ns(node) + BATCH_NS;
     bool by_wish = mover->wishes.count > 0;
     uint32_t where = by_wish ? array_last(&mover->wishes)->where : node->self;
     bool has_room = (by_wish ? fill_from_wishes : fill_from_car)(collector, &commit);
@@ -152,12 +157,14 @@ static enum mover_progress move_some(struct collector *collector)
     return has_room ? MOVER_MORE : finish(collector);
 }
 
-/* Those who wait for anything but a compaction should not wait for one. */
+/* Commits should not wait for a compaction, nor should a collection that did not ask for one. */
 static bool should_stop(const struct collector *collector, uint64_t now_ns)
 {
     const struct mover *mover = collector->mover;
-    bool is_in_the_way = (collector->round.hurried || round_holds_commits_up(collector)) &&
-                         collector->round.level != COLLECT_COMPACT;
+    bool is_in_the_way =
+        collector->round.level == COLLECT_COMPACT
+            ? collector->round.holds_commits_up && mover->pass_bytes >= PASS_BYTES_MIN
+            : collector->round.hurried;
     if (mover->wishes.count == 0 && (is_in_the_way || mover->from_index == mover->from_cars.count))
         return true;
     return now_ns > mover->progress_ns + BLOCKED_MAX_NS || (is_in_the_way && mover->due_ns) ||
@@ -172,6 +179,7 @@ enum mover_progress mover_step(struct collector *collector)
     if (!mover->planned) {
         plan_start(collector);
         mover->planned = true;
+        mover->pass_bytes = 0;
         mover->progress_ns = now_ns;
     }
     if (mover->peeks_due > 0)

@@ -85,7 +85,9 @@ struct mover {
     ARRAY(struct move) batch;
     struct table forwards; /* from -> to, for the batch */
     uint64_t batch_work;
-    note_array *notes; /* by node */
+    uint64_t batch_until_ns;
+    uint64_t pass_bytes; /* moved in this round */
+    note_array *notes;   /* by node */
 };
 
 /* Fails through fail(). */

@@ -130,7 +130,11 @@ static void compaction_returns_space(void)
     enum { LIVE = 12000 };
     movables_bind_sparse("/list", LIVE);
     await_checkpoint();
+    uint64_t rounds = counter("gc.rounds");
     compact();
+    /* Its log soon holds commits up, and each time it gives way to a checkpoint. */
+    CHECK_LE(rounds + 4, counter("gc.rounds"));
+    CHECK_LE(counter("heap.pages") * page_bytes, 2 * LIVE * CELL_SLOT_BYTES);
     CHECK_LE(LIVE / 2, counter("gc.moved"));
     CHECK_LE(10 * LIVE * CELL_SLOT_BYTES, counter("disk.writes") * CAR_BYTES);
     EVENTUALLY(segments_bytes() < 10 * LIVE * CELL_SLOT_BYTES / 3);

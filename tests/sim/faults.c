@@ -131,12 +131,13 @@ void faults_kill_nodes(uint32_t nodes, bool with_hosts)
 {
     bool dies = false;
     separate(nodes, ~nodes, now_ns() + (with_hosts ? SILENCE_NS : 0), network_cut);
-    for (uint32_t i = 0; i < scenario.nodes; i++)
-        if (nodes >> i & 1)
-            kill_last_if_own(&cluster.nodes[i].process, &dies);
-    for (uint32_t i = 0; with_hosts && i < scenario.ranks; i++)
-        if (nodes >> i % scenario.nodes & 1)
-            kill_last_if_own(&cluster.ranks[i].process, &dies);
+    for (uint32_t i = 0; i < scenario.nodes; i++) {
+        if (!(nodes >> i & 1))
+            continue;
+        kill_last_if_own(&cluster.nodes[i].process, &dies);
+        for (uint32_t rank = i; with_hosts && rank < scenario.ranks; rank += scenario.nodes)
+            kill_last_if_own(&cluster.ranks[rank].process, &dies);
+    }
     if (dies)
         process_end(this_process(), true);
 }

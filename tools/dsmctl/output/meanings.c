@@ -30,6 +30,7 @@ static const struct {
     {"gc.count_ns", "Time searching in the count stage"},
     {"gc.trace_ns", "Time searching in traces"},
     {"gc.step_ns_max", "The longest collector step"},
+    {"gc.move_ns_max", "The longest step of moving objects"},
     {"gc.partition_traces", "Partitions traced"},
     {"gc.markings", "Global markings completed"},
     {"gc.deferred_links", "Link operations put on delta lists"},
