@@ -16,6 +16,21 @@ static int outcome(long result)
     return result < 0 ? -errno : (int)result;
 }
 
+/* Some file systems accept the flag, and then refuse the calls. Returns whether it was set. */
+static bool stop_direct_io(int fd)
+{
+    int flags = fcntl(fd, F_GETFL);
+    return flags >= 0 && (flags & O_DIRECT) && fcntl(fd, F_SETFL, flags & ~O_DIRECT) == 0;
+}
+
+/* A direct write is a fifth faster. */
+static void try_direct_io(int fd)
+{
+    _Alignas(DISK_BLOCK) uint8_t block[DISK_BLOCK];
+    if (fcntl(fd, F_SETFL, O_DIRECT) == 0 && files_read(fd, block, sizeof block, 0) == -EINVAL)
+        stop_direct_io(fd);
+}
+
 int files_open(const char *path, enum files_mode mode)
 {
     static const int flags[] = {
@@ -26,9 +41,8 @@ int files_open(const char *path, enum files_mode mode)
         [FILES_FOLDER] = O_RDONLY | O_DIRECTORY,
     };
     int fd = outcome(TEMP_FAILURE_RETRY(open(path, flags[mode] | O_CLOEXEC, 0666)));
-    /* A direct write is a fifth faster. Some file systems refuse it, which does no harm. */
     if (fd >= 0 && mode == FILES_LOG)
-        fcntl(fd, F_SETFL, O_DIRECT);
+        try_direct_io(fd);
     return fd;
 }
 
@@ -60,8 +74,9 @@ int files_write(int fd, const void *from, size_t size, uint64_t at)
 {
     for (size_t done = 0; done < size;) {
         ssize_t part = pwrite(fd, (const uint8_t *)from + done, size - done, (off_t)(at + done));
-        if (part < 0 && errno != EINTR)
-            return -errno;
+        int error = part < 0 ? errno : 0;
+        if (error && error != EINTR && !(error == EINVAL && stop_direct_io(fd)))
+            return -error;
         done += part > 0 ? (size_t)part : 0;
     }
     return 0;

@@ -125,11 +125,11 @@ void flusher_sync(struct flusher *flusher, enum flusher_lane lane, int fd)
     flusher_write(flusher, lane, fd, NULL, 0, 0);
 }
 
-/* The ring drops a call whose thread has ended, and cuts a write short on a full disk. A plain
- * call then finishes it, or finds the cause. */
+/* The ring drops a call whose thread has ended, cuts a write short on a full disk, and may find a
+ * direct write refused. A plain call then finishes it, or finds the cause. */
 static void complete(struct lane *lane, int result)
 {
-    if (result == -ECANCELED || result == -EINTR || result == -EAGAIN ||
+    if (result == -ECANCELED || result == -EINTR || result == -EAGAIN || result == -EINVAL ||
         (result >= 0 && (size_t)result < lane->size)) {
         call_now(lane);
         return;

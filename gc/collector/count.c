@@ -27,7 +27,8 @@ inline void count_apply_drop(struct collector *collector, uint64_t object, uint6
     struct header *header = header_of(collector, object);
     backlink_remove(&collector->backpacks, header, field);
     /* Its verdict may have rested on that holder, which a guess took for live. */
-    if (collector->round.trusts_distances && (mark_state(*mark) != MARK_IDLE || is_marked_live(collector, *mark)))
+    if (collector->round.trusts_distances &&
+        (mark_state(*mark) != MARK_IDLE || is_marked_live(collector, *mark)))
         *array_push(&collector->suspects.guessed) = object;
     if (make_old_suspect(collector, header) || needs_no_trace(collector, header, *mark))
         *array_push(&collector->suspects.uncounted) = object;

@@ -29,6 +29,13 @@ static inline bool is_marking(const struct collector *collector)
     return unlikely(collector->stored) && collector->stored->marking.active;
 }
 
+static void touch_car(const struct collector *collector, uint64_t object)
+{
+    if (collector->heap.blocks[object >> PARTITION_SHIFT].kind == BLOCK_CAR)
+        collector->mover->cars[object >> PARTITION_SHIFT].touched_seq =
+            collector->log.progress.seq + 1;
+}
+
 static bool is_allocated(const struct collector *collector, uint64_t object)
 {
     struct place place = heap_locate(&collector->heap, object);
@@ -55,6 +62,7 @@ static int add_objects(struct collector *collector, const struct link_op *op)
         if (is_marking(collector))
             marking_blacken(collector->stored, object);
     }
+    touch_car(collector, op->object);
     collector->suspects.changed = true;
     return (int)count;
 }
@@ -78,6 +86,8 @@ inline void links_apply_now(struct collector *collector, struct link_op op, uint
 static inline int apply_link(struct collector *collector, const struct link_op *op)
 {
     collector->suspects.changed |= op->kind == LINK_CUT;
+    if (unlikely(op->kind == LINK_TOUCH))
+        touch_car(collector, op->object);
     if (is_marking(collector))
         marking_shade(collector->stored, op->object);
     if (likely(!collector->stored) ||

@@ -54,15 +54,20 @@ static bool may_move(struct collector *collector, struct wish wish, const struct
     if (!mark || is_held(collector, wish, *mark))
         return false;
     const struct header *header = header_of(collector, wish.object);
-    /* That includes one that was pinned since the ranks reported. */
-    if (is_too_recent(collector, header) || !has_backlinks(header) ||
-        batch_is_popular(collector, header))
+    /* It may have been pinned since the ranks reported, or another node's field changed since it
+     * was asked for. A cut alone is no reason, or a program that cuts briskly would stop all moves.
+     */
+    bool is_recent = is_too_recent(collector, header);
+    if ((is_recent &&
+         collector->mover->cars[place->block].touched_seq > collector->round.horizon) ||
+        !has_backlinks(header) || batch_is_popular(collector, header))
         return false;
     struct backlink_cursor cursor = {0};
     for (uint64_t field; (field = backlink_next(&collector->backpacks, header, &cursor));) {
         collector->mover->batch_work++;
         if (!is_in_old_copy(collector, field) &&
-            !place_holds(place, offset_in_field(collector, field)))
+            ((is_recent && !is_home(collector->heap.store, field)) ||
+             !place_holds(place, offset_in_field(collector, field))))
             return false;
     }
     return true;

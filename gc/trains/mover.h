@@ -15,6 +15,7 @@ enum { POPULAR_BACKLINKS = 64 };
 #define NO_TRAIN 0
 
 struct car {
+    uint64_t touched_seq; /* of the last allocation or LINK_TOUCH in it */
     uint32_t train;
     uint16_t filled;  /* objects that were moved in */
     bool is_emptying; /* in this round */

@@ -201,9 +201,10 @@ static NOINLINE uint64_t sum_of_additions(size_t length)
     return sum;
 }
 
+/* The ring is short enough that they may cut a link to every cell within one round. */
 static void writers_lose_no_store_and_do_not_stop_it(void)
 {
-    size_t length = scaled(16000);
+    size_t length = 2000;
     if (my_rank == 0) {
         movables_bind_sparse("/list", length);
         close_ring_behind_a_cursor();

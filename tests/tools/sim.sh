@@ -41,6 +41,7 @@ test_a_seed_replays() {
 # Usage: catches PROGRAM PATTERN KIND. Leaves the first seed's line that shows it in `found`.
 catches() {
     local from lines pid
+    ((seeds == 640)) || skip 'the sanitizers may stop at a planted bug first; the other build runs this'
     for ((from = 1; from < 600; from += 25)); do
         exec {lines}< <(exec timeout 60 "$1" "$3" "$from" 25 2>err)
         pid=$!
@@ -64,7 +65,6 @@ test_the_horizon_switched_off_is_caught() {
 }
 
 test_bugs_in_keeping_the_heap_are_caught() {
-    ((seeds == 640)) || skip 'stored seeds are slow under the sanitizers, and the other build runs this'
     SIM_BUG=no-durable-wait catches "${sim}_planted" 'durability' stored
     SIM_BUG=no-log-flush catches "${sim}_planted" '(durability|is damaged)' stored
     SIM_BUG=no-checkpoint-flush catches "${sim}_planted" 'is damaged' stored

@@ -14,6 +14,13 @@
 
 #define COUNT(array) (sizeof(array) / sizeof((array)[0]))
 
+/* The sanitizer takes milliseconds over each list's large allocation. */
+#ifdef __SANITIZE_ADDRESS__
+enum { RANDOM_TEXTS = 300 };
+#else
+enum { RANDOM_TEXTS = 5000 };
+#endif
+
 static struct placement placement;
 
 static int read_bytes(struct host_list *list, const void *bytes, size_t size)
@@ -114,7 +121,7 @@ static void random_text_yields_only_harmless_names(void **state)
     static const char letters[] = "aab112[[]]--,,::*@= \n#%;$\xc2\xff";
     unsigned seed = 1;
     size_t accepted = 0;
-    for (int round = 0; round < 5000; round++) {
+    for (int round = 0; round < RANDOM_TEXTS; round++) {
         char text[10];
         size_t size = 1 + (size_t)rand_r(&seed) % sizeof text;
         for (size_t i = 0; i < size; i++)
@@ -129,7 +136,7 @@ static void random_text_yields_only_harmless_names(void **state)
         }
         host_list_free(&list);
     }
-    assert_true(accepted > 100);
+    assert_true(accepted > RANDOM_TEXTS / 50);
 }
 
 static void ranks_fill_slots_and_wrap(void **state)
