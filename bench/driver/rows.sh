@@ -245,7 +245,7 @@ row_stored_deltas() {
 
 define stored-tracking 3 'the cost of tracking references, for 100,000 objects in one transaction'
 row_stored_tracking() {
-    stored txdsm 1 1 bookkeeping trials=3
+    stored txdsm 1 1 bookkeeping trials=9
     show allocate_percent update_reference_percent update_value_percent read_only_percent
 }
 

@@ -3,6 +3,8 @@
 #include <string.h>
 
 enum { ROOTS_A_STEP = 4096 };
+/* A larger table takes too long to grow. With so many roots, every glance asks for a round. */
+enum { REMEMBERED_ROOTS_MAX = 4096 };
 /* No round and no census has a ticket with just this top bit. */
 #define GLANCE_TICKETS ((uint64_t)1 << 62)
 
@@ -75,7 +77,7 @@ static void route(struct collector *collector, uint64_t object, bool is_pin)
         return;
     *array_push(&collector->global.outboxes[home].roots) = object | (is_pin ? ROOT_IS_PIN : 0);
     /* A node that is alone has rounds instead of glances. */
-    if (collector->node->nodes > 1)
+    if (collector->node->nodes > 1 && collector->roots.reported.count < REMEMBERED_ROOTS_MAX)
         table_insert(&collector->roots.reported, object);
 }
 
@@ -136,7 +138,8 @@ bool roots_step(struct collector *collector)
     }
     if (is_glance(collector))
         collector->suspects.changed |=
-            collector->roots.seen_again < collector->roots.reported.count;
+            collector->roots.seen_again < collector->roots.reported.count ||
+            collector->roots.reported.count == REMEMBERED_ROOTS_MAX;
     else if (ticket)
         tell_leader(collector);
     collector->roots.ticket = 0;

@@ -14,7 +14,7 @@
 
 #include <string.h>
 
-enum { SEARCH_BUDGET = 128, BUDGET_FROM_DISK = 32 };
+enum { SEARCH_BUDGET = 64, BUDGET_FROM_DISK = 32 };
 
 static void begin(struct collector *collector, const uint64_t *words)
 {

@@ -67,6 +67,33 @@ static void quiet_heap_sends_nothing_until_a_root_goes(void)
     wait_until_done();
 }
 
+static NOINLINE void pin_many(size_t count)
+{
+    DSM_TX(0) {
+        for (size_t i = 0; i < count; i++) {
+            board->addresses[i > 0] = cell_new(i);
+            CHECK_OK(dsm_pin(board->addresses[i > 0]));
+        }
+    }
+}
+
+/* They are more than a node remembers between rounds. */
+static void one_of_very_many_roots_goes(void)
+{
+    enum { PINS = 20000 };
+    if (my_rank == 0)
+        pin_many(PINS);
+    SETTLE(PINS);
+    for (size_t gone = 1; my_rank == 0 && gone <= 2; gone++) {
+        CHECK_OK(dsm_unpin(board->addresses[gone - 1]));
+        scrub_stack();
+        for (uint64_t end_ms = now_ms() + ROUND_WAIT_MS; counter("heap.objects") > PINS - gone;
+             sleep_ms(20))
+            CHECK(now_ms() < end_ms);
+    }
+    barrier();
+}
+
 /* The last cell loses a link, which makes it a suspect. */
 static NOINLINE void disturb_the_end(void)
 {
@@ -167,6 +194,7 @@ static void suspects_converge_on_the_lowest_node(void)
 static const struct job_case cases[] = {
     CASE(garbage_cycle_costs_two_messages_a_reference, 3, NODES_3),
     CASE(quiet_heap_sends_nothing_until_a_root_goes, 3, NODES_3),
+    CASE(one_of_very_many_roots_goes, 2, NODES_2),
     CASE(live_object_is_traced_ever_more_rarely, 2, NODES_2),
     CASE(clean_garbage_crosses_the_threshold, 2, NODES_2),
     CASE(suspects_converge_on_the_lowest_node, 3, NODES_3),
