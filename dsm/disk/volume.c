@@ -215,7 +215,8 @@ int volume_replace_checkpoint(const struct volume *volume)
     return error == 0 ? DSM_OK : volume_fail(volume, "replace", FILE_CHECKPOINT, error);
 }
 
-int volume_install_checkpoint(const struct volume *volume, struct checkpoint_head *image)
+/* Writes, flushes and replaces, and waits for it all. */
+static int install_checkpoint(const struct volume *volume, struct checkpoint_head *image)
 {
     int fd = volume_write_checkpoint(volume, image);
     if (fd < 0)
@@ -247,7 +248,7 @@ static int make_files(struct volume *volume)
 int volume_create(struct volume *volume)
 {
     int result = make_files(volume);
-    return result == DSM_OK ? volume_install_checkpoint(volume, &volume->head) : result;
+    return result == DSM_OK ? install_checkpoint(volume, &volume->head) : result;
 }
 
 int volume_open_new(struct volume *volume, const char *heap, uint32_t node, uint32_t nodes)

@@ -65,8 +65,6 @@ static inline uint64_t *checkpoint_words(struct checkpoint_head *image)
 
 /* The caller frees the image, also after a failure. */
 int volume_read_checkpoint(const struct volume *volume, struct checkpoint_head **image);
-/* Writes, flushes and replaces, and waits for it all. */
-int volume_install_checkpoint(const struct volume *volume, struct checkpoint_head *image);
 /* Sets the image's checksum and writes it as the new checkpoint, not flushed yet. Returns the
  * file's descriptor. */
 int volume_write_checkpoint(const struct volume *volume, struct checkpoint_head *image);

@@ -79,7 +79,8 @@ uint64_t blocks_claim_small(const struct heap *heap, struct commit *commit, uint
     return first;
 }
 
-uint64_t large_charge(const struct heap *heap, uint64_t bytes)
+/* What a large object counts against the heap's size. */
+static uint64_t large_charge(const struct heap *heap, uint64_t bytes)
 {
     return round_up(HEADER_BYTES + bytes, heap->store->page_bytes);
 }

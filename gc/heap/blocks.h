@@ -14,8 +14,6 @@ uint64_t blocks_claim_small(const struct heap *heap, struct commit *commit, uint
                             uint8_t size_class, uint64_t count);
 uint64_t blocks_claim_large(const struct heap *heap, struct commit *commit, uint8_t kind,
                             uint32_t type, uint64_t bytes);
-/* What a large object counts against the heap's size. */
-uint64_t large_charge(const struct heap *heap, uint64_t bytes);
 uint64_t large_block_count(const struct block *first);
 
 /* Counts `objects` objects of that block. */

@@ -4,6 +4,7 @@
 
 #include <signal.h>
 #include <stdlib.h>
+#include <sys/socket.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -64,6 +65,22 @@ static void lost_node_ends_the_job(void)
     CHECK_ERROR(result, DSM_EPEER, "");
     for (;;)
         pause();
+}
+
+/* The node lives on. The rank's calls must fail, and not wait for ever. */
+static void rank_loses_its_socket(void)
+{
+    barrier();
+    if (my_rank == 0) {
+        wait_until_done();
+        return;
+    }
+    for (int fd = 3; fd < 1024; fd++)
+        if (getsockopt(fd, SOL_SOCKET, SO_TYPE, &(int){0}, &(socklen_t){sizeof(int)}) == 0)
+            shutdown(fd, SHUT_RDWR);
+    CHECK_ERROR(dsm_barrier(), DSM_EPEER, "");
+    board->done = true;
+    _exit(0);
 }
 
 static void lock_reports_that_its_holder_died(void)
@@ -223,6 +240,7 @@ static const struct job_case cases[] = {
     CASE(barrier_names_a_rank_that_never_joined, 2, UP_TO_2_NODES, OWN_INIT),
     CASE(failing_rank_ends_the_job, 3, NODES_1 | NODES_3, .exit_code = 3, .message = "rank 1",
          .unfinished = 3),
+    CASE(rank_loses_its_socket, 2, .options = "--keep-going", .unfinished = 1),
     CASE(lost_node_ends_the_job, 2, NODES_2 | ENGINES, .exit_code = ANY_FAILURE, .message = "node",
          .unfinished = 2),
     CASE(rank_leaves_in_the_middle_of_a_report, 8, UP_TO_2_NODES),

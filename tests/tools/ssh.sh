@@ -132,6 +132,20 @@ test_nothing_is_left_on_any_host() {
     same "$(ip netns exec beta grep -c txdsm /proc/net/unix || true)" 0
 }
 
+# The hosts lose each other without a word, and both still reach the launcher.
+test_a_partition_ends_the_job() {
+    start 2 dsmrun -H alpha,beta "$scratch/bin/sum" hold
+    ip -n alpha neighbour replace 192.0.2.2 dev eth0 lladdr 02:00:00:00:00:99
+    ip -n beta neighbour replace 192.0.2.1 dev eth0 lladdr 02:00:00:00:00:99
+    local status=0
+    wait "$job" || status=$?
+    ip -n alpha neighbour delete 192.0.2.2 dev eth0
+    ip -n beta neighbour delete 192.0.2.1 dev eth0
+    same "$status" 1
+    has err 'node [01] is lost'
+    eventually hosts_are_clean
+}
+
 test_a_host_that_refuses_or_stays_silent_is_named() {
     expect 1 dsmrun -H alpha,closed true
     has err 'cannot start on closed'
