@@ -18,6 +18,9 @@
 #define ALONE_LINGER_NS (200 * MILLISECOND)
 #define CLUSTER_POLL_NS (500 * MICROSECOND)
 #define CLUSTER_LINGER_NS (50 * MILLISECOND)
+/* Looking that often takes a twelfth of a core from a rank, so each commit pays for only this much.
+ */
+#define CLUSTER_CREDIT_NS (250 * MICROSECOND)
 #define RECOVERY_POLL_NS MILLISECOND
 
 struct daemon {
@@ -288,9 +291,22 @@ void daemon_watch_launcher(struct daemon *daemon, int fd, void (*readable)(void 
 }
 
 struct activity {
-    uint64_t head;
-    uint64_t changed_ns;
+    struct log_mark head;
+    uint64_t lingers_until_ns;
 };
+
+static void note_commits(const struct node *node, struct activity *activity)
+{
+    if (atomic_load(&node->control->head) == activity->head.position)
+        return;
+    struct log_mark head = log_head(&node->store);
+    uint64_t now_ns = clock_ns();
+    uint64_t paid_ns = max_u64(activity->lingers_until_ns, now_ns) +
+                       (head.seq - activity->head.seq) * CLUSTER_CREDIT_NS;
+    activity->head = head;
+    activity->lingers_until_ns =
+        node->nodes == 1 ? now_ns + ALONE_LINGER_NS : min_u64(paid_ns, now_ns + CLUSTER_LINGER_NS);
+}
 
 /* Announces how the node will sleep, and then looks for what came too early to see that. */
 static int64_t prepare_to_sleep(struct daemon *daemon, struct activity *activity, uint64_t requests,
@@ -301,14 +317,14 @@ static int64_t prepare_to_sleep(struct daemon *daemon, struct activity *activity
     uint64_t now_ns = clock_ns();
     if (due_ns <= now_ns)
         return 0;
-    bool lingers = atomic_load(&control->token_here) &&
-                   now_ns - activity->changed_ns < (alone ? ALONE_LINGER_NS : CLUSTER_LINGER_NS);
+    uint64_t look_ns = now_ns + (alone ? ALONE_POLL_NS : CLUSTER_POLL_NS);
+    bool lingers = atomic_load(&control->token_here) && look_ns < activity->lingers_until_ns;
     atomic_store(&control->daemon_state, lingers ? DAEMON_POLLING : DAEMON_ASLEEP);
     if (atomic_load(&control->requests) != requests ||
-        (!lingers && atomic_load(&control->head) != activity->head))
+        (!lingers && atomic_load(&control->head) != activity->head.position))
         return 0;
     if (lingers)
-        due_ns = min_u64(due_ns, now_ns + (alone ? ALONE_POLL_NS : CLUSTER_POLL_NS));
+        due_ns = min_u64(due_ns, look_ns);
     return due_ns == NEVER ? -1 : (int64_t)(due_ns - now_ns);
 }
 
@@ -321,12 +337,11 @@ int daemon_run(struct daemon *daemon)
     if (!net_watch(daemon->net, daemon->listener) || !net_watch(daemon->net, node->store.wake_fd) ||
         (daemon->launcher >= 0 && !net_watch(daemon->net, daemon->launcher)))
         node_fail(node, DSM_EPEER, "the node cannot watch its descriptors: %s", strerror(errno));
-    struct activity activity = {.head = LOG_START};
+    struct activity activity = {.head.position = LOG_START};
     while (node->state == NODE_RUNNING) {
         mark_running(daemon);
         uint64_t requests = atomic_load(&control->requests);
-        if (atomic_load(&control->head) != activity.head)
-            activity = (struct activity){atomic_load(&control->head), clock_ns()};
+        note_commits(node, &activity);
         uint64_t due_ns = node_step(node);
         if (daemon->stops_after_ranks &&
             atomic_load(&control->gone_count) == node->store.geometry.ranks)
