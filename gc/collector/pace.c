@@ -53,10 +53,11 @@ bool pace_rests(const struct collector *collector, uint64_t now_ns)
            now_ns < collector->pace.rests_until_ns && !is_in_a_hurry(collector);
 }
 
-void pace_worked(struct collector *collector, uint64_t started_ns, uint64_t elapsed_ns)
+void pace_worked(struct collector *collector, uint64_t started_ns, uint64_t elapsed_ns,
+                 bool has_more)
 {
     collector->pace.rests_until_ns =
-        elapsed_ns < WORK_WORTH_A_REST_NS
+        elapsed_ns < WORK_WORTH_A_REST_NS && !has_more
             ? 0
             : started_ns + min_u64(LEISURE_FACTOR * elapsed_ns, STEP_REST_MAX_NS);
 }

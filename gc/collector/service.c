@@ -15,7 +15,7 @@
 #include "gc/trains/wishes.h"
 
 #define STEP_NS (100 * MICROSECOND)
-enum { SLICES_MAX = 64 };
+enum { SLICES_MAX = 256 };
 
 /* In the order of enum collector_counter. */
 const char *const collector_counter_names[] = {
@@ -189,7 +189,7 @@ uint64_t collector_step(void *service, uint64_t now_ns)
     global_flush(collector);
     wishes_read_conflicts(collector, now_ns);
     if (!rests)
-        pace_worked(collector, now_ns, elapsed_ns);
+        pace_worked(collector, now_ns, elapsed_ns, more);
     uint64_t due_ns =
         min_u64(pace_step(collector, now_ns), rests ? collector->pace.rests_until_ns : NEVER);
     PROBE(collector_step, collector->node->self, elapsed_ns);
