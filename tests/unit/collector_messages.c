@@ -1,5 +1,6 @@
 /* Messages that fuzzing found a collector to mishandle, and how far the fuzz target's rounds get.
  */
+#include "gc/collector/pace.h"
 #include "tests/fuzz/rounds.h"
 
 #include <setjmp.h>
@@ -127,11 +128,25 @@ static void a_peers_shade_is_journaled_whatever_came_first(void **state)
     close_node();
 }
 
+static void a_search_rests_until_any_node_holds_commits(void **state)
+{
+    (void)state;
+    struct collector *collector = start_search();
+    pace_worked(collector, SECOND, MICROSECOND, true);
+    assert_true(pace_rests(collector, SECOND));
+    tell(LEADER, GC_HURRY, &collector->round.number, 1);
+    assert_true(collector->round.holds_commits_up);
+    pace_worked(collector, SECOND, MILLISECOND, true);
+    assert_false(pace_rests(collector, SECOND));
+    close_node();
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(roots_during_a_search_are_refused),
         cmocka_unit_test(a_sweep_before_the_search_ends_is_refused),
+        cmocka_unit_test(a_search_rests_until_any_node_holds_commits),
         cmocka_unit_test(a_misaligned_offset_is_no_object),
         cmocka_unit_test(a_new_object_needs_a_slot),
         cmocka_unit_test(playing_along_moves_an_object),
