@@ -28,6 +28,8 @@ static NOINLINE void allocate_every_size(void)
     }
     barrier();
     CHECK_EQ(counter("heap.objects"), (SIZES + 1) * rank_count);
+    /* The last use of `blocks` ends its life as a root, so it comes after everyone has counted. */
+    barrier();
     for (size_t i = 0; i < SIZES; i++)
         check_bytes(blocks[i], size_of_block(i), (uint8_t)(i + my_rank) | 1);
     barrier();

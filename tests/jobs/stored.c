@@ -410,6 +410,8 @@ static void process_reopens_its_heap(void)
     CHECK_OK(variant == BY_CALL ? dsm_set_option("heap", folder) : setenv("TXDSM_HEAP", folder, 1));
     CHECK_OK(dsm_init());
     cells_bind("/list", LIST, 1000);
+    /* So that no round is under way at the end, which would leave the log to replay. */
+    CHECK_OK(dsm_gc_collect());
     board->addresses[0] = dsm_lookup("/list");
     pid_t lingering = fork();
     if (lingering == 0) {

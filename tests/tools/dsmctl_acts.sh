@@ -72,6 +72,8 @@ test_bad_heaps_are_named() {
     expect 1 dsmctl ls --heap heap/node-0
     has err 'no heap in .*holds node-0'
     expect 2 dsmctl ls --heap heap --job "$label"
+    # A job that ends during a round leaves its log, and the next to write takes a checkpoint.
+    expect 0 dsmctl gc --heap heap
     cp -r heap torn
     local at
     at=$(grep -boa mover torn/node-0/segments | sed 's/:.*//;q')
