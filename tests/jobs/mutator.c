@@ -267,7 +267,7 @@ static void heap_matches_the_model(void)
     for (unsigned epoch = 0; epoch < (is_moving() ? EPOCHS / 3 : EPOCHS); epoch++) {
         for (size_t i = 0; i < 50 + scaled(350); i++) {
             mutate(&roots);
-            if (random_below(150) == 0)
+            if (random_below(150) == 0 || (is_moving() && i == 40))
                 CHECK_OK(is_moving() ? dsm_gc_compact() : dsm_gc_collect());
         }
         post_roots(&roots);
