@@ -218,6 +218,7 @@ static void ten_times_the_cache(void)
 {
     if (SANITIZED)
         skip_case("the sanitizers' own memory would be measured");
+    barrier(); /* rank 0's process id is on the board by then */
     if (my_rank == 0) {
         build_walk_and_collect();
         board->done = true;
