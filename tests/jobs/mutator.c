@@ -280,8 +280,10 @@ static void heap_matches_the_model(void)
         barrier();
     }
     CHECK_LE(1, counter("gc.freed_count"));
-    CHECK_LE(1, counter("gc.freed_local") + counter("gc.freed_global") +
-                    counter("gc.freed_partition") + counter("gc.freed_train"));
+    /* A scaled-down moving run is too short to be sure of a garbage cycle. */
+    bool is_long = !is_moving() || scaled(350) == 350;
+    CHECK_LE(is_long, counter("gc.freed_local") + counter("gc.freed_global") +
+                          counter("gc.freed_partition") + counter("gc.freed_train"));
     CHECK_LE(is_moving(), counter("gc.moved"));
 }
 
