@@ -98,16 +98,6 @@ static int copy_log(struct copying *copying)
                       "");
 }
 
-static int write_checkpoint(const struct volume *to, struct checkpoint_head *image)
-{
-    int fd = volume_write_checkpoint(to, image);
-    if (fd < 0)
-        return fd;
-    int error = files_sync(fd);
-    files_close(fd);
-    return error == 0 ? DSM_OK : volume_fail(to, "flush", FILE_NEW_CHECKPOINT, error);
-}
-
 static int copy_files(struct copying *copying, struct checkpoint_head *image)
 {
     struct volume *to = copying->to;
@@ -127,7 +117,7 @@ static int copy_files(struct copying *copying, struct checkpoint_head *image)
     files_close(copying->log);
     if (error != 0)
         return volume_fail(to, "flush", name, error);
-    return result == DSM_OK ? write_checkpoint(to, image) : result;
+    return result == DSM_OK ? volume_flush_checkpoint(to, image) : result;
 }
 
 int copy_check_target(const char *to)

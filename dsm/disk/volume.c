@@ -215,17 +215,21 @@ int volume_replace_checkpoint(const struct volume *volume)
     return error == 0 ? DSM_OK : volume_fail(volume, "replace", FILE_CHECKPOINT, error);
 }
 
-/* Writes, flushes and replaces, and waits for it all. */
-static int install_checkpoint(const struct volume *volume, struct checkpoint_head *image)
+int volume_flush_checkpoint(const struct volume *volume, struct checkpoint_head *image)
 {
     int fd = volume_write_checkpoint(volume, image);
     if (fd < 0)
         return fd;
     int error = files_sync(fd);
     files_close(fd);
-    if (error != 0)
-        return volume_fail(volume, "flush", FILE_NEW_CHECKPOINT, error);
-    int result = volume_replace_checkpoint(volume);
+    return error == 0 ? DSM_OK : volume_fail(volume, "flush", FILE_NEW_CHECKPOINT, error);
+}
+
+static int install_checkpoint(const struct volume *volume, struct checkpoint_head *image)
+{
+    int result = volume_flush_checkpoint(volume, image);
+    if (result == DSM_OK)
+        result = volume_replace_checkpoint(volume);
     return result == DSM_OK ? sync_files(volume) : result;
 }
 

@@ -68,6 +68,8 @@ int volume_read_checkpoint(const struct volume *volume, struct checkpoint_head *
 /* Sets the image's checksum and writes it as the new checkpoint, not flushed yet. Returns the
  * file's descriptor. */
 int volume_write_checkpoint(const struct volume *volume, struct checkpoint_head *image);
+/* The same, but it waits for the flush and closes the file. */
+int volume_flush_checkpoint(const struct volume *volume, struct checkpoint_head *image);
 /* Once that is flushed, puts it in the old one's place. The folder must be flushed next. */
 int volume_replace_checkpoint(const struct volume *volume);
 
