@@ -5,7 +5,8 @@
 BENCH ?=
 BENCH_TXDSM := $(addprefix $(BUILD)/bench/,transfers walk stream trees mix \
 	collect slowdown footprint recover insets bookkeeping compact sharers cycle round_trips \
-	reduce calibrate work_transfers work_lock work_allocate collectives lock_after_writing)
+	reduce calibrate work_transfers work_lock work_allocate work_own_lock work_objects \
+	collectives lock_after_writing)
 # Each program of spmd/ is built as NAME for txdsm, fork_NAME and pthreads_NAME.
 BENCH_SPMD_NAMES := jacobi matmul nbody radix fft lu particles grid
 BENCH_SPMD := $(addprefix $(BUILD)/bench/,$(BENCH_SPMD_NAMES))
@@ -24,7 +25,7 @@ bench_headers_of = $(patsubst -I%,-isystem %,$(shell pkg-config --cflags-only-I 
 bench-programs: $(BENCH_TXDSM) $(BENCH_SPMD) $(BENCH_SPMD_FORK) $(BENCH_SPMD_PTHREADS)
 test-programs: bench-programs
 bench-peers: $(BENCH_IVOPTS) $(BENCH_MPI) $(BENCH_FORKED)
-run-bench: all bench-programs bench-peers
+run-bench: all bench-programs bench-peers $(BUILD)/tests/sim_scaling
 	BUILD=$(BUILD) bench/run $(BENCH)
 
 # A slow kernel would hide the cost of communication. Alignment keeps the speed of a loop from

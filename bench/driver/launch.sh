@@ -29,6 +29,11 @@ stored() {
     rm -rf "$scratch/heap"
 }
 
+# simulated NAME NODES THINK-US LOAD REMOTE-PERCENT, at Ethernet latency
+simulated() {
+    measure "$1" "$build/tests/sim_scaling" --figures ethernet "${@:2}"
+}
+
 steps_per_ms=
 
 # calibrate MICROSECONDS: sets `steps` to that much work. The processor is timed once in a run, so

@@ -60,12 +60,12 @@ row_transfers_own() {
     target commits_per_s txdsm '>=' 25 redis-watch
 }
 
-# after_work MICROSECONDS PROGRAM
+# after_work MICROSECONDS PROGRAM [SETTING...]
 after_work() {
     local steps
     calibrate "$1"
-    txdsm txdsm 2 2 "$2" "steps=$steps" "seconds=$seconds"
-    txdsm txdsm-one-rank 1 1 "$2" "steps=$steps" "seconds=$seconds"
+    txdsm txdsm 2 2 "${@:2}" "steps=$steps" "seconds=$seconds"
+    txdsm txdsm-one-rank 1 1 "${@:2}" "steps=$steps" "seconds=$seconds"
     show operations_per_s median_us p99_us least_share work_us messages_per_operation
 }
 
@@ -86,6 +86,44 @@ define work-lock 5 '20 µs of work, then an addition under the one lock, two nod
 row_work_lock() {
     after_work 20 work_lock
     target operations_per_s txdsm '>=' 0.5 txdsm-one-rank
+}
+
+# on_own_data LEAST-RATIO PROGRAM [SETTING...]
+on_own_data() {
+    after_work 5 "${@:2}"
+    txdsm txdsm-one-node 2 1 "${@:2}" "steps=$((steps_per_ms * 5 / 1000))" "seconds=$seconds"
+    target operations_per_s txdsm '>=' "$1" txdsm-one-rank
+    ratio operations_per_s txdsm-one-node txdsm-one-rank
+}
+
+define own-transfers 5 "5 µs of work, then a declared transfer within the rank's share, two nodes over TCP"
+row_own_transfers() {
+    on_own_data 1.7 work_transfers own=51200
+}
+
+define own-crossing 5 "the same, with 1% of the transfers going to another rank's share"
+row_own_crossing() {
+    on_own_data 1.3 work_transfers own=51200 crossing_percent=1
+}
+
+define own-lock 5 "5 µs of work, then an addition under a lock of the rank's own, two nodes over TCP"
+row_own_lock() {
+    on_own_data 1.7 work_own_lock
+}
+
+define own-objects 5 "5 µs of work, then reading a shared table and replacing an object of the rank's own, two nodes over TCP"
+row_own_objects() {
+    on_own_data 1.5 work_objects
+}
+
+define simulated-own 1 'SIMULATED at Ethernet latency: 5 µs of work, then a transfer, with none or 1% crossing, @ nodes'
+row_simulated_own() {
+    simulated own@1 1 5 transfers 0
+    simulated own@64 64 5 transfers 0
+    simulated crossing@64 64 5 transfers 1
+    show commits_per_s messages_per_commit bytes_per_commit busiest_daemon_percent longest_us
+    target commits_per_s own@64 '>=' 48 own@1
+    target commits_per_s crossing@64 '>=' 24 own@1
 }
 
 # in_rounds PROGRAM

@@ -55,6 +55,13 @@ double counter(const char *name)
     return (double)value;
 }
 
+const char *path_of_rank(int rank)
+{
+    static char path[32];
+    snprintf(path, sizeof path, "/bench/ranks/%d", rank);
+    return path;
+}
+
 struct meter meter_start(void)
 {
     struct meter meter = {0};

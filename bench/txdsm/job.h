@@ -27,5 +27,13 @@ static inline struct tree *new_tree_node(void)
 }
 
 double counter(const char *name);
+/* The path of an object that a rank keeps for others to find. It lasts until the next call. */
+const char *path_of_rank(int rank);
+
+/* Its objects show what was committed, where a rank's own would show just what it stored. */
+static inline int next_rank(void)
+{
+    return (dsm_rank() + 1) % dsm_size();
+}
 
 #endif

@@ -3,7 +3,6 @@
 #include "bench/txdsm/job.h"
 #include "bench/workloads/work.h"
 
-#include <stdio.h>
 #include <stdlib.h>
 
 struct item {
@@ -29,17 +28,10 @@ static void push(void)
     }
 }
 
-static const char *list_name(int rank)
-{
-    static char name[32];
-    snprintf(name, sizeof name, "/bench/lists/%d", rank);
-    return name;
-}
-
 static void check_list(int rank, uint64_t length)
 {
     DSM_TX(DSM_READONLY) {
-        const struct item *item = must_have(dsm_lookup(list_name(rank)));
+        const struct item *item = must_have(dsm_lookup(path_of_rank(rank)));
         for (uint64_t number = length; number > 0; number--) {
             item = item->next;
             CHECK_ANSWER(item && item->number == number, "rank %d's list lacks an object", rank);
@@ -55,14 +47,12 @@ int main(int argc, char **argv)
     double duration_s = setting_seconds(1);
     team_start();
     head = new_item();
-    must(dsm_bind(list_name(dsm_rank()), head));
+    must(dsm_bind(path_of_rank(dsm_rank()), head));
     struct meter meter = meter_start();
     uint64_t made = work_measure(steps, duration_s, push);
     meter_report(meter, "operation", team_sum((double)made));
-    /* Another rank's list shows what was committed, and not just what this rank stored. */
     uint64_t *lengths = team_gather(&made, sizeof made);
-    int neighbour = (dsm_rank() + 1) % dsm_size();
-    check_list(neighbour, lengths[neighbour]);
+    check_list(next_rank(), lengths[next_rank()]);
     free(lengths);
     team_finish();
     return 0;

@@ -1,5 +1,5 @@
 /* Private work, then a declared transfer. Each of two nodes is home to half of the accounts, so
- * half of the transfers go from one node to the other. */
+ * half of the transfers go from one node to the other, unless the setting own confines them. */
 #include "bench/txdsm/accounts.h"
 #include "bench/txdsm/job.h"
 #include "bench/workloads/work.h"

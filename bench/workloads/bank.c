@@ -18,6 +18,7 @@ struct bank bank_start(bank_transfer *transfer)
     struct bank bank = {.transfer = transfer};
     bank.accounts = (uint32_t)setting_count("accounts", 100000, 2, 1 << 28);
     bank.own_accounts = (uint32_t)setting_count("own", 0, 2, 1 << 16);
+    bank.crossing_percent = (uint32_t)setting_count("crossing_percent", 0, 0, 100);
     bank.duration_s = setting_seconds(1);
     team_start();
     if (bank.own_accounts)
@@ -31,7 +32,11 @@ static inline struct order next_order(const struct bank *bank, int rank, uint64_
     uint32_t first = bank->own_accounts * (uint32_t)rank;
     uint32_t count = bank->own_accounts ? bank->own_accounts : bank->accounts;
     uint32_t from = random_below(random, count), to = random_below(random, count - 1);
-    return (struct order){first + from, first + to + (to >= from), 1 + (int64_t)(*random >> 58)};
+    struct order order = {first + from, first + to + (to >= from), 1 + (int64_t)(*random >> 58)};
+    if (bank->crossing_percent && count < bank->accounts &&
+        random_below(random, 100) < bank->crossing_percent)
+        order.to = (first + count + random_below(random, bank->accounts - count)) % bank->accounts;
+    return order;
 }
 
 uint64_t bank_run(struct bank *bank, double duration_s)

@@ -13,14 +13,15 @@ typedef void bank_transfer(uint32_t from, uint32_t to, int64_t amount);
 
 struct bank {
     uint32_t accounts;
-    uint32_t own_accounts; /* if not 0, each rank keeps to so many of its own */
+    uint32_t own_accounts;     /* if not 0, each rank keeps to so many of its own */
+    uint32_t crossing_percent; /* of its transfers then pay another rank */
     double duration_s;
     bank_transfer *transfer;
     uint64_t random;
     uint64_t transfers; /* by this rank so far */
 };
 
-/* Reads the settings accounts, own and seconds, and starts the team. */
+/* Reads the settings accounts, own, crossing_percent and seconds, and starts the team. */
 struct bank bank_start(bank_transfer *transfer);
 /* This rank alone transfers for a while. Returns how many it made. */
 uint64_t bank_run(struct bank *bank, double duration_s);

@@ -46,7 +46,7 @@ $(BUILD)/tests/sim_planted: SIM_PLANT := -Wl,--wrap=collector_message,--wrap=fil
 	-Wl,--wrap=deltas_defer,--wrap=marking_extends_search,--wrap=pins_roots,--wrap=commit_write,--wrap=durable_wait \
 	-Wl,--wrap=records_receive,--wrap=forwarding_is_busy,--wrap=commit_announce,--wrap=copy_run \
 	-Wl,--wrap=offers_show,--wrap=parts_keep_remote,--wrap=arrays_open,--wrap=release_step,--wrap=changes_on_updates
-$(BUILD)/tests/sim_scaling: $(call objects_of,tests/sim/scaling.c)
+$(BUILD)/tests/sim_scaling: $(call objects_of,tests/sim/scaling.c tests/sim/loads.c)
 
 $(SIM_PROGRAMS): $(SIM_MACHINE) $(SIM_RUNTIME) $(call objects_of,$(SIM_UNCHANGED))
 	@mkdir -p $(@D)

@@ -1,11 +1,13 @@
-/* Usage: sim_scaling rdma|ethernet NODES THINK_US|turns
- * One rank a node computes for about THINK_US, then commits a transfer between two words of its
- * own, again and again. No two commits conflict, so they share only the token and the log.
- * With "turns" the ranks instead wake each other from dsm_await, to add to one word.
- * Prints the arguments, then commits a second, messages and bytes a commit, and for the busiest
- * daemon the percentages of its time that it works and that it spends on packets, and last the
- * longest transfer in microseconds. All time is simulated. */
+/* Usage: sim_scaling [--figures] rdma|ethernet NODES THINK_US|turns [LOAD REMOTE_PERCENT]
+ * One rank a node computes for about THINK_US, then makes one operation of a load, again and again.
+ * Without a LOAD that is a transfer between two words of its own. With "turns" the ranks instead
+ * wake each other from dsm_await, to add to one word.
+ * Prints the first three arguments, then commits a second, messages and bytes a commit, and for the
+ * busiest daemon the percentages of its time that it works and that it spends on packets, and last
+ * the longest operation in microseconds. With --figures it prints them as a benchmark does. All
+ * time is simulated. */
 #include "tests/sim/arguments.h"
+#include "tests/sim/loads.h"
 #include "tests/sim/machine/cluster.h"
 #include "tests/sim/machine/memory.h"
 
@@ -23,30 +25,23 @@ struct totals {
     double commits;
     double messages;
     double bytes;
+    uint64_t longest_ns;
     struct network_load loads[JOB_NODES_MAX];
 };
 
 static const struct network_model *model;
 static uint64_t nodes;
 static uint64_t think_us;
+static const struct load *load = &load_two_words;
+static uint64_t remote_percent;
 static bool takes_turns;
+static bool is_over;
+static uint64_t operations;
 static uint64_t ranks_started;
-static uint64_t began_ns[JOB_NODES_MAX]; /* of each rank's transfer; 0 between two */
+static uint64_t began_ns[JOB_NODES_MAX]; /* of each rank's operation; 0 between two */
 static uint64_t longest_ns;
 static struct totals before;
 static struct totals after;
-
-static void transfer(uint64_t *accounts)
-{
-    must(dsm_begin(DSM_DECLARED));
-    for (uint64_t i = 0; i < 2; i++) {
-        uint64_t balance;
-        must(dsm_load(&balance, &accounts[i * WORD], sizeof balance));
-        balance += i ? 1 : (uint64_t)-1;
-        must(dsm_store(&accounts[i * WORD], &balance, sizeof balance));
-    }
-    REQUIRE(must(dsm_commit()) == DSM_OK, "a transfer on words of its own had to retry");
-}
 
 static void note_duration(uint64_t rank)
 {
@@ -55,24 +50,27 @@ static void note_duration(uint64_t rank)
         longest_ns = max_u64(longest_ns, now_ns() - began_ns[rank]);
 }
 
-static void run_transfers(void)
+static void run_load(void)
 {
-    uint64_t *accounts = must_have(dsm_alloc((size_t)2 * CACHE_LINE));
-    this_rank()->roots[0] = accounts;
+    load->set_up((uint32_t)remote_percent);
     must(dsm_barrier());
     /* The collector's one round over the new objects is no part of the steady state. */
     sleep_for(SECOND);
     uint64_t me = ranks_started;
     if (++ranks_started == nodes)
         cluster_notify();
-    for (;;) {
+    while (!is_over) {
         if (think_us > 0)
             sleep_for(think_us * MICROSECOND / 2 + random_below(think_us * MICROSECOND));
         began_ns[me] = now_ns();
-        transfer(accounts);
+        load->operate();
         note_duration(me);
         began_ns[me] = 0;
+        operations++;
     }
+    must(dsm_barrier());
+    load->check();
+    must(dsm_barrier());
 }
 
 static void run_turns(void)
@@ -96,10 +94,11 @@ static void run_turns(void)
 
 static struct totals totals_now(void)
 {
-    struct totals totals = {.ns = (double)now_ns()};
+    struct totals totals = {.ns = (double)now_ns(), .commits = (double)operations};
     for (uint64_t i = 0; i < nodes; i++) {
         const struct node *node = cluster.nodes[i].node;
-        totals.commits += (double)atomic_load(&node->control->slots[0].counters[COUNT_COMMITS]);
+        if (takes_turns)
+            totals.commits += (double)atomic_load(&node->control->slots[0].counters[COUNT_COMMITS]);
         totals.messages += (double)node->counters[COUNT_MESSAGES];
         totals.bytes += (double)node->counters[COUNT_BYTES];
         totals.loads[i] = network_load((uint32_t)i);
@@ -114,7 +113,7 @@ static void direct(void *unused)
     options_init(&options);
     options.heap_size = 256 * MIB;
     cluster_open(&options, (uint32_t)nodes, (uint32_t)nodes, model);
-    cluster_start(takes_turns ? run_turns : run_transfers);
+    cluster_start(takes_turns ? run_turns : run_load);
     while (ranks_started < nodes)
         cluster_wait(NEVER);
     uint64_t window_ns =
@@ -127,15 +126,20 @@ static void direct(void *unused)
     after = totals_now();
     for (uint64_t rank = 0; rank < nodes; rank++)
         note_duration(rank);
+    after.longest_ns = longest_ns;
+    is_over = load->check != NULL;
+    for (uint64_t rank = 0; is_over && rank < nodes; rank++)
+        while (!cluster.ranks[rank].process.dead)
+            cluster_wait(NEVER);
 }
 
 static struct network_load busiest_load(void)
 {
     struct network_load most = {0};
     for (uint64_t i = 0; i < nodes; i++) {
-        struct network_load load = {after.loads[i].working_ns - before.loads[i].working_ns,
-                                    after.loads[i].packets_ns - before.loads[i].packets_ns};
-        most = load.working_ns > most.working_ns ? load : most;
+        struct network_load own = {after.loads[i].working_ns - before.loads[i].working_ns,
+                                   after.loads[i].packets_ns - before.loads[i].packets_ns};
+        most = own.working_ns > most.working_ns ? own : most;
     }
     return most;
 }
@@ -145,16 +149,45 @@ static void on_crash(const void *address)
     fprintf(stderr, "sim_scaling: a fault at %p\n", address);
 }
 
+static bool parse_arguments(int argc, char **argv)
+{
+    if (argc != 4 && argc != 6)
+        return false;
+    if (strcmp(argv[1], "rdma") == 0)
+        model = &network_rdma;
+    if (strcmp(argv[1], "ethernet") == 0)
+        model = &network_ethernet;
+    takes_turns = argc == 4 && strcmp(argv[3], "turns") == 0;
+    if (argc == 6)
+        load = load_named(argv[4]);
+    return model && load && parse_count(argv[2], &nodes) && nodes >= 1 && nodes <= JOB_NODES_MAX &&
+           (takes_turns || parse_count(argv[3], &think_us)) && think_us <= SECOND / MICROSECOND &&
+           (argc == 4 || (parse_count(argv[5], &remote_percent) && remote_percent <= 100));
+}
+
+static void print_results(bool as_figures, char **argv)
+{
+    double commits = after.commits - before.commits;
+    double ns = after.ns - before.ns;
+    struct network_load busiest = busiest_load();
+    if (!as_figures)
+        printf("%s %s %s ", argv[1], argv[2], argv[3]);
+    printf(as_figures ? "commits_per_s %.0f\nmessages_per_commit %.4g\nbytes_per_commit %.0f\n"
+                        "busiest_daemon_percent %.0f\npackets_percent %.0f\nlongest_us %" PRIu64
+                        "\n"
+                      : "%.0f %.4g %.0f %.0f %.0f %" PRIu64 "\n",
+           commits * SECOND / ns, (after.messages - before.messages) / commits,
+           (after.bytes - before.bytes) / commits, 100 * (double)busiest.working_ns / ns,
+           100 * (double)busiest.packets_ns / ns, after.longest_ns / MICROSECOND);
+}
+
 int main(int argc, char **argv)
 {
-    if (argc == 4 && strcmp(argv[1], "rdma") == 0)
-        model = &network_rdma;
-    if (argc == 4 && strcmp(argv[1], "ethernet") == 0)
-        model = &network_ethernet;
-    takes_turns = model && strcmp(argv[3], "turns") == 0;
-    if (!model || !parse_count(argv[2], &nodes) || nodes < 1 || nodes > JOB_NODES_MAX ||
-        !(takes_turns || parse_count(argv[3], &think_us)) || think_us > SECOND / MICROSECOND) {
-        fprintf(stderr, "usage: sim_scaling rdma|ethernet NODES THINK_US|turns\n"
+    bool as_figures = argc > 1 && strcmp(argv[1], "--figures") == 0;
+    argv += as_figures;
+    if (!parse_arguments(argc - as_figures, argv)) {
+        fprintf(stderr, "usage: sim_scaling [--figures] rdma|ethernet NODES THINK_US|turns"
+                        " [transfers REMOTE_PERCENT]\n"
                         "with 1 to 256 nodes, and a second at most\n");
         return 2;
     }
@@ -168,12 +201,6 @@ int main(int argc, char **argv)
         fprintf(stderr, "sim_scaling: %s\n", ending.failure);
         return 1;
     }
-    double commits = after.commits - before.commits;
-    double ns = after.ns - before.ns;
-    struct network_load load = busiest_load();
-    printf("%s %" PRIu64 " %s %.0f %.4g %.0f %.0f %.0f %" PRIu64 "\n", argv[1], nodes, argv[3],
-           commits * SECOND / ns, (after.messages - before.messages) / commits,
-           (after.bytes - before.bytes) / commits, 100 * (double)load.working_ns / ns,
-           100 * (double)load.packets_ns / ns, longest_ns / MICROSECOND);
+    print_results(as_figures, argv);
     return 0;
 }

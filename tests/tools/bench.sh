@@ -22,11 +22,13 @@ test_transfers() {
 
 test_work_between_operations() {
     local program
-    for program in work_transfers work_allocate work_lock; do
+    for program in work_transfers work_allocate work_lock work_own_lock work_objects; do
         reports p99_us 1 1 "$program" steps=1000 seconds=0.02
         has out '^least_share 1$'
         reports p99_us 3 2 "$program" steps=1000 seconds=0.05
     done
+    reports p99_us 3 2 work_transfers own=512 crossing_percent=10 steps=1000 seconds=0.05
+    reports p99_us 2 2 work_objects access=declared steps=1000 seconds=0.05
 }
 
 test_rounds() {
