@@ -1,6 +1,6 @@
 # The serializability checker, a job that records a history, and that job with a planted bug.
 
-HISTORY_CHECKER := $(call objects_of,$(addprefix tests/history/,history.c checker.c cycles.c))
+HISTORY_CHECKER := $(call objects_of,$(addprefix tests/history/,history.c checker.c cycles.c registers.c))
 HISTORY_LISTS := $(call objects_of,tests/history/lists.c)
 HISTORY_JOB := $(call objects_of,tests/history/job.c) $(HISTORY_LISTS)
 NO_VALIDATION := $(call objects_of,tests/history/no_validation.c)

@@ -2,7 +2,7 @@
  * read must be a prefix of that. This gives each attempt those that it must precede: the next
  * appender (ww), those who read its append (wr), the appender that it just missed (rw), and its
  * rank's next attempt. A serial order exists exactly if these form no cycle. */
-#include "tests/history/cycles.h"
+#include "tests/history/registers.h"
 
 #include <string.h>
 
@@ -182,6 +182,11 @@ static bool check(struct checker *checker)
     for (uint32_t key = 0; key < history->keys; key++)
         if (!order_list(checker, key))
             return false;
+    if (!registers_order(history, checker->took_effect, &checker->graph))
+        return false;
+    for (size_t i = 0; i < history->orders.count; i++)
+        dependency_add(&checker->graph, history->orders.items[i].earlier,
+                       history->orders.items[i].later, "sync");
     for (size_t i = 0; i < checker->appends.count; i++)
         place_unread(checker, &checker->appends.items[i]);
     for (size_t i = 0; i < history->steps.count; i++)

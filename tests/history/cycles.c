@@ -26,6 +26,10 @@ static bool describe(struct history_record *history, const struct hop *path, siz
         from--;
     history_refuse(history, "a cycle of %zu dependencies: line %u", depth - from, start + 1);
     for (size_t i = from; i < depth; i++) {
+        /* A long stretch of one rank's attempts would crowd out the rest. */
+        if (i + 1 < depth && strcmp(path[i].kind, "rank") == 0 &&
+            strcmp(path[i + 1].kind, "rank") == 0)
+            continue;
         size_t used = strlen(history->verdict);
         snprintf(history->verdict + used, sizeof history->verdict - used, " -%s-> %u", path[i].kind,
                  (i + 1 < depth ? path[i + 1].attempt : start) + 1);

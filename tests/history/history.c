@@ -32,8 +32,31 @@ static bool take_number(const char **at, uint32_t limit, uint32_t *number)
     return *at > start && value < limit;
 }
 
+static bool parse_access(struct history_record *history, const char **at)
+{
+    struct register_access *access = array_push(&history->accesses);
+    *access = (struct register_access){.attempt = (uint32_t)history->attempts.count};
+    return take_number(at, HISTORY_KEYS_MAX, &access->key) && take(at, ':') &&
+           take_number(at, UINT32_MAX, &access->seen) &&
+           (!take(at, '>') || (take_number(at, UINT32_MAX, &access->written) && access->written));
+}
+
+static bool parse_order(struct history_record *history, const char **at)
+{
+    uint32_t later = (uint32_t)history->attempts.count;
+    uint32_t line;
+    if (!take_number(at, later + 1, &line) || line == 0)
+        return false;
+    *array_push(&history->orders) = (struct order){line - 1, later};
+    return true;
+}
+
 static bool parse_step(struct history_record *history, const char **at)
 {
+    if (take(at, 'v'))
+        return parse_access(history, at);
+    if (take(at, '<'))
+        return parse_order(history, at);
     struct step step = {.attempt = (uint32_t)history->attempts.count,
                         .first = (uint32_t)history->values.count,
                         .appends = take(at, 'a')};
@@ -86,4 +109,6 @@ void history_free(struct history_record *history)
     array_free(&history->attempts);
     array_free(&history->steps);
     array_free(&history->values);
+    array_free(&history->accesses);
+    array_free(&history->orders);
 }

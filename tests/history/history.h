@@ -5,7 +5,13 @@
  *     3 + r5:11,14 a5:27 r6:
  *
  * Rank 3 committed. It read 11 and 14 from list 5, appended 27 to it, and found list 6 empty. Each
- * rank's lines are in order, and no value is appended twice. */
+ * rank's lines are in order, and no value is appended twice.
+ *
+ *     4 + <17 v2:11 v3:0>28
+ *
+ * Rank 4 came after line 17, as a barrier or a lock may demand. It found 11 in register 2, and
+ * replaced the first value of register 3 with 28. Registers are no lists, and suit long histories.
+ */
 #ifndef TESTS_HISTORY_HISTORY_H
 #define TESTS_HISTORY_HISTORY_H
 
@@ -31,12 +37,26 @@ struct step {
     uint32_t count;
 };
 
+struct register_access {
+    uint32_t attempt;
+    uint32_t key;
+    uint32_t seen;
+    uint32_t written; /* 0 for a read */
+};
+
+struct order {
+    uint32_t earlier;
+    uint32_t later;
+};
+
 enum { VERDICT_BYTES = 512, HISTORY_KEYS_MAX = 1 << 20, HISTORY_RANKS_MAX = 1 << 13 };
 
 struct history_record {
     ARRAY(struct attempt) attempts;
     ARRAY(struct step) steps;
     ARRAY(uint32_t) values;
+    ARRAY(struct register_access) accesses;
+    ARRAY(struct order) orders;
     uint32_t keys;
     char verdict[VERDICT_BYTES];
 };

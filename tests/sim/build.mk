@@ -12,6 +12,8 @@ SIM_TRIAL := $(call objects_of,$(addprefix tests/sim/,main.c trial.c scenario.c 
 	$(wildcard tests/sim/program/*.c)) $(HISTORY_CHECKER) $(HISTORY_LISTS)
 SIM_PROGRAMS := $(addprefix $(BUILD)/tests/,sim sim_no_validation sim_planted sim_scaling)
 SIM_LOCALS := '-D_Thread_local=__attribute__((section("sim_locals")))'
+# A line "WRAPPED(name);" in one of the files sends the calls of that function there.
+sim_wraps_in = $(shell sed -n 's/^WRAPPED(\(.*\));$$/-Wl,--wrap=\1/p' $(1))
 
 .PHONY: sim-charts
 test-programs: $(SIM_PROGRAMS)
@@ -35,17 +37,13 @@ $(BUILD)/obj/simulated/%.o: %.c $(addprefix tests/sim/machine/,calls.map prelude
 		$(ALL_CFLAGS) $(SIM_FLAGS) -MMD -MP -c $< -o $@
 	@objcopy --redefine-syms=tests/sim/machine/calls.map $(SIM_SECTIONS) $@
 
-$(filter-out %_scaling,$(SIM_PROGRAMS)): SIM_WATCH := -Wl,--wrap=forwarding_step,--wrap=request_write \
-	-Wl,--wrap=collector_slot_silenced,--wrap=batch_pack,--wrap=record_append,--wrap=token_take_slowly \
-	-Wl,--wrap=arrays_step,--wrap=arrays_on_message,--wrap=page_hint,--wrap=homes_serve_rest,--wrap=node_close_commit
+$(filter-out %_scaling,$(SIM_PROGRAMS)): SIM_WATCH := $(call sim_wraps_in,\
+	$(filter-out %/planted.c,$(wildcard tests/sim/*.c tests/sim/program/*.c)))
 $(BUILD)/tests/sim: $(SIM_TRIAL)
 $(BUILD)/tests/sim_no_validation: $(SIM_TRIAL) $(NO_VALIDATION)
 $(BUILD)/tests/sim_no_validation: SIM_PLANT := $(NO_VALIDATION_FLAGS)
 $(BUILD)/tests/sim_planted: $(SIM_TRIAL) $(call objects_of,tests/sim/planted.c)
-$(BUILD)/tests/sim_planted: SIM_PLANT := -Wl,--wrap=collector_message,--wrap=files_open,--wrap=flusher_sync \
-	-Wl,--wrap=deltas_defer,--wrap=marking_extends_search,--wrap=pins_roots,--wrap=commit_write,--wrap=durable_wait \
-	-Wl,--wrap=records_receive,--wrap=forwarding_is_busy,--wrap=commit_announce,--wrap=copy_run \
-	-Wl,--wrap=offers_show,--wrap=parts_keep_remote,--wrap=arrays_open,--wrap=release_step,--wrap=changes_on_updates
+$(BUILD)/tests/sim_planted: SIM_PLANT := $(call sim_wraps_in,tests/sim/planted.c)
 $(BUILD)/tests/sim_scaling: $(call objects_of,tests/sim/scaling.c tests/sim/loads.c)
 
 $(SIM_PROGRAMS): $(SIM_MACHINE) $(SIM_RUNTIME) $(call objects_of,$(SIM_UNCHANGED))

@@ -35,7 +35,8 @@ static struct {
 /* Of each rank. */
 static uint64_t operations(void)
 {
-    return (uint64_t)scenario.operations + scenario.array_phases;
+    return (uint64_t)scenario.operations + scenario.array_phases + scenario.first_run +
+           (uint64_t)scenario.rounds * scenario.later_run;
 }
 
 static struct flight_aim choose_flight_aim(void)
@@ -61,7 +62,9 @@ void faults_plan(void)
         victim->is_marked = true;
         victim->stops = one_in(4);
         victim->operations_left = 1 + random_below(operations() + scenario.phases);
-        victim->moment = (enum moment)random_below(ASKED);
+        /* A commit within leases comes to none of the other moments. */
+        victim->moment =
+            scenario.is_leased && !one_in(4) ? ANYWHERE : (enum moment)random_below(ASKED);
         victim->chances_left = 1 + random_below(victim->moment == ANYWHERE ? 64 : 4);
     }
     if (scenario.victims > 0)

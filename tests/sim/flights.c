@@ -31,7 +31,8 @@ void flights_plan(void)
 {
     memset(&plan, 0, sizeof plan);
     plan.disturbances_left = one_in(2) ? 1 + random_below(DISTURBANCES_MAX) : 0;
-    plan.commits_to_next = random_below((uint64_t)scenario.operations * scenario.ranks);
+    plan.commits_to_next =
+        random_below((uint64_t)(scenario.operations + 4 * scenario.rounds) * scenario.ranks);
 }
 
 static enum errand errand_of(const struct slot *slot, const struct forward *forward)

@@ -1,4 +1,4 @@
-/* Usage: sim [plain|movable|stored|shared] FIRST_SEED [COUNT]
+/* Usage: sim [plain|movable|stored|shared|leased] FIRST_SEED [COUNT]
  * With a kind, it leaves out the other seeds of that range.
  * Prints each seed that fails, then what the runs came across, and a digest of their schedules. */
 #include "tests/sim/arguments.h"
@@ -29,12 +29,15 @@ static void on_crash(const void *address)
             address);
 }
 
-static const char *const kinds[] = {"plain", "movable", "stored", "shared"};
+static const char *const kinds[] = {"plain", "movable", "stored", "shared", "leased"};
 
 static const char *kind_of_seed(void)
 {
     scenario_choose(seed);
-    return kinds[scenario.is_shared ? 3 : scenario.is_stored ? 2 : scenario.movable_quarters > 0];
+    return kinds[scenario.is_leased   ? 4
+                 : scenario.is_shared ? 3
+                 : scenario.is_stored ? 2
+                                      : scenario.movable_quarters > 0];
 }
 
 /* Takes it off the arguments. NULL stands for every kind. */
@@ -57,7 +60,7 @@ int main(int argc, char **argv)
     uint64_t count = 1;
     if (argc < 2 || argc > 3 || !parse_count(argv[1], &first) ||
         (argc == 3 && (!parse_count(argv[2], &count) || count == 0))) {
-        fprintf(stderr, "usage: sim [plain|movable|stored|shared] FIRST_SEED [COUNT]\n");
+        fprintf(stderr, "usage: sim [plain|movable|stored|shared|leased] FIRST_SEED [COUNT]\n");
         return 2;
     }
     setlinebuf(stdout);

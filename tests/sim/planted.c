@@ -35,6 +35,8 @@ WRAPPED(parts_keep_remote);
 WRAPPED(arrays_open);
 WRAPPED(release_step);
 WRAPPED(changes_on_updates);
+WRAPPED(dsm_begin);
+WRAPPED(dsm_gc_collect);
 
 static bool is_planted(const char *name)
 {
@@ -189,4 +191,16 @@ int __wrap_arrays_open(struct node *node)
     if (is_planted("whole-words"))
         diff.merge_bytes = merge_whole_words;
     return __real_arrays_open(node);
+}
+
+/* A reader is content with the commits that its node has. */
+int __wrap_dsm_begin(unsigned flags)
+{
+    return __real_dsm_begin(is_planted("no-latest") ? flags & ~(unsigned)DSM_LATEST : flags);
+}
+
+int __wrap_dsm_gc_collect(void)
+{
+    return is_planted("no-collection") && this_rank()->number != NO_RANK ? DSM_OK
+                                                                         : __real_dsm_gc_collect();
 }

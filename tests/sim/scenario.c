@@ -94,6 +94,24 @@ const char *const event_names[EVENTS] = {
     [EVENT_ARRAY_COPIES] = "copies of array pages compared at the end",
     [EVENT_RACES] = "races on array bytes decided",
     [EVENT_BROKEN_JOBS] = "jobs that a rank left early",
+    [EVENT_OWN_OPERATIONS] = "operations in runs on own data",
+    [EVENT_NOTES_COLLECTED] = "dropped objects that a collection had to free",
+    [EVENT_RACED_FORK] = "runs aimed at a long fork",
+    [EVENT_RACED_CROSSING] = "runs aimed at crossing writes",
+    [EVENT_RACED_TABLE] = "runs aimed at a write to the shared table",
+    [EVENT_RACED_BARRIER] = "runs aimed at a barrier",
+    [EVENT_RACED_LOCK] = "runs aimed at another rank's lock",
+    [EVENT_RACED_LATEST] = "runs aimed at DSM_LATEST",
+    [EVENT_RACED_COLLECT] = "runs aimed at dsm_gc_collect",
+    [EVENT_RACED_TOOL] = "runs aimed at a tool that attaches",
+    [EVENT_RACED_POLL] = "runs aimed at a reader that polls",
+    [EVENT_RACED_AWAIT] = "runs aimed at dsm_await",
+    [EVENT_RACED_IRREVOCABLE] = "runs aimed at an irrevocable transaction",
+    [EVENT_RACED_OPEN] = "runs aimed at a long transaction",
+    [EVENT_RACED_MOVE] = "runs aimed at moves",
+    [EVENT_RACED_REFERENCE] = "runs aimed at a new reference",
+    [EVENT_RACED_FAULT] = "runs aimed at a death or a stop",
+    [EVENT_RACED_OTHER_WORK] = "runs aimed at other work",
 };
 
 static uint64_t state;
@@ -144,6 +162,7 @@ static void choose_storage(void)
 static void choose_heap(void)
 {
     scenario.lives = 1;
+    scenario.keeps_going = true;
     scenario.collector_wait_ns = ONE_OF(1, 10, 100) * MILLISECOND;
     scenario.movable_quarters = (uint32_t)ONE_OF(0, 0, 3, 4);
     scenario.is_stored = below(6) == 0;
@@ -160,6 +179,7 @@ static void choose_heap(void)
 static void choose_sharing(void)
 {
     scenario.is_shared = true;
+    scenario.keeps_going = false;
     scenario.operations = 1 + scenario.operations / 16;
     scenario.movable_quarters = 0;
     scenario.fills_heap = scenario.collects_by_itself = false;
@@ -173,6 +193,33 @@ static void choose_sharing(void)
     scenario.laps = 0;
     scenario.mishap = scenario.mishap && below(2) ? MISHAP_PARTITION_HEALS : scenario.mishap;
     scenario.is_watched = scenario.mishap <= MISHAP_PARTITION_HEALS && below(3) == 0;
+}
+
+/* Runs on own data take the place of most other work. Long pauses are rare here, since no commit
+ * would stay pending through them. */
+static void choose_leasing(void)
+{
+    scenario.is_leased = true;
+    scenario.ranks -= scenario.ranks > 4 && below(4) ? 2 : 0;
+    scenario.victims = (uint32_t)min_u64(scenario.victims, scenario.ranks);
+    scenario.operations /= 16;
+    scenario.phases = scenario.laps = 0;
+    scenario.fills_heap = false;
+    scenario.schedule.pause_ns_max = ONE_OF(1, 10, 10, 10, 300, 300, 12000) * MICROSECOND;
+    scenario.rounds = 2 + below(ROUNDS_MAX - 1);
+    scenario.first_run = (uint32_t)ONE_OF(40, 100, 100, 300);
+    scenario.later_run = (uint32_t)ONE_OF(10, 30, 80);
+    scenario.own_weights[OWN_REGISTERS] = (uint32_t)ONE_OF(4, 16, 16);
+    scenario.own_weights[OWN_LOCK] = (uint32_t)ONE_OF(0, 0, 2, 8);
+    scenario.own_weights[OWN_NOTE] = (uint32_t)ONE_OF(0, 2, 8);
+    scenario.own_weights[OWN_GRAPH] = (uint32_t)ONE_OF(0, 0, 1, 3);
+    scenario.own_keys = (uint32_t)ONE_OF(1, 4, 6);
+    scenario.declared_quarters = (uint32_t)ONE_OF(0, 2, 4, 4);
+    scenario.table_quarters = (uint32_t)ONE_OF(0, 1, 4);
+    scenario.crosses_one_in = (uint32_t)ONE_OF(0, 0, 200, 30);
+    scenario.thinks_one_in = (uint32_t)ONE_OF(1, 4, 32);
+    scenario.registers_in_array = below(4) == 0;
+    scenario.keeps_going = scenario.victims > 0 || below(2);
 }
 
 void scenario_choose(uint64_t seed)
@@ -199,6 +246,8 @@ void scenario_choose(uint64_t seed)
     scenario.verifies = below(4) == 0;
     if (!scenario.is_stored && below(10) < 3)
         choose_sharing();
+    else if (!scenario.is_stored && below(7) < 3)
+        choose_leasing();
 }
 
 void scenario_print(FILE *out)
@@ -216,6 +265,9 @@ void scenario_print(FILE *out)
                 (uint64_t)(scenario.cache_bytes / KIB));
     if (scenario.is_shared)
         fprintf(out, ", shared arrays%s", scenario.is_watched ? " and a tool" : "");
+    if (scenario.is_leased)
+        fprintf(out, ", leased%s%s", scenario.registers_in_array ? " in an array" : "",
+                scenario.keeps_going ? "" : ", no --keep-going");
     if (scenario.has_short_log)
         fprintf(out, ", a short log");
     if (scenario.fills_heap)

@@ -4,7 +4,7 @@
 
 #include "tests/sim/machine/cluster.h"
 
-enum { NODES_MAX = 5, RANKS_MAX = 6, LIVES_MAX = 4, LAPS_MAX = 4, PHASES_MAX = 7 };
+enum { NODES_MAX = 5, RANKS_MAX = 6, LIVES_MAX = 4, LAPS_MAX = 4, PHASES_MAX = 7, ROUNDS_MAX = 6 };
 
 enum work {
     WORK_LISTS,
@@ -15,6 +15,9 @@ enum work {
     WORK_ACCOUNTS,
     WORK_KINDS
 };
+
+/* What a rank of a leased seed does with its own data. */
+enum own_work { OWN_REGISTERS, OWN_LOCK, OWN_NOTE, OWN_GRAPH, OWN_KINDS };
 
 enum mishap {
     MISHAP_NONE,
@@ -46,7 +49,19 @@ struct scenario {
     uint64_t collector_wait_ns;
     uint32_t movable_quarters; /* of the cells */
     bool is_stored;
-    bool is_shared; /* the job has no --keep-going, so the ranks share the pages of arrays */
+    bool keeps_going; /* without --keep-going, the ranks share the pages of arrays */
+    bool is_leased;
+    uint32_t rounds;
+    uint32_t first_run; /* operations of each rank before the first round's race */
+    uint32_t later_run;
+    uint32_t own_weights[OWN_KINDS];
+    uint32_t own_keys;          /* of a rank's registers, those in use */
+    uint32_t declared_quarters; /* of the transactions */
+    uint32_t table_quarters;    /* likewise, that read the table */
+    uint32_t crosses_one_in;    /* 0 for never */
+    uint32_t thinks_one_in;
+    bool registers_in_array;
+    bool is_shared;
     uint32_t array_phases;
     uint32_t array_transactions; /* these three happen in so many phases of 16 */
     uint32_t array_locks;
@@ -153,6 +168,24 @@ enum event {
     EVENT_ARRAY_COPIES,
     EVENT_RACES,
     EVENT_BROKEN_JOBS,
+    EVENT_OWN_OPERATIONS,
+    EVENT_NOTES_COLLECTED,
+    EVENT_RACED_FORK, /* in the order of the table in program/races.c */
+    EVENT_RACED_CROSSING,
+    EVENT_RACED_TABLE,
+    EVENT_RACED_BARRIER,
+    EVENT_RACED_LOCK,
+    EVENT_RACED_LATEST,
+    EVENT_RACED_COLLECT,
+    EVENT_RACED_TOOL,
+    EVENT_RACED_POLL,
+    EVENT_RACED_AWAIT,
+    EVENT_RACED_IRREVOCABLE,
+    EVENT_RACED_OPEN,
+    EVENT_RACED_MOVE,
+    EVENT_RACED_REFERENCE,
+    EVENT_RACED_FAULT,
+    EVENT_RACED_OTHER_WORK,
     EVENTS
 };
 

@@ -3,10 +3,19 @@
 #include "dsm/rank/commit/token.h"
 #include "gc/collector/collector.h"
 
-static const struct {
+struct tally {
     enum event event;
     unsigned counter;
-} node_counters[] = {
+};
+
+static const struct tally rank_counters[] = {
+    {EVENT_COMMITS, COUNT_COMMITS},
+    {EVENT_RETRIES, COUNT_RETRIES},
+    {EVENT_TRAPS, COUNT_FAULTS},
+    {EVENT_PAGES_EVICTED, COUNT_EVICTED},
+};
+
+static const struct tally node_counters[] = {
     {EVENT_TOKEN_MOVES, COUNT_TOKEN_MOVES},
     {EVENT_MESSAGES, COUNT_MESSAGES},
     {EVENT_ONE_SIDED, COUNT_ONE_SIDED},
@@ -36,11 +45,10 @@ void tally_node(const struct node *node)
     struct control *control = node->control;
     const struct heap heap = heap_of(&node->store);
     for (uint32_t i = 0; i < node->store.geometry.slots; i++) {
-        events[EVENT_COMMITS] += atomic_load(&control->slots[i].counters[COUNT_COMMITS]);
-        events[EVENT_RETRIES] += atomic_load(&control->slots[i].counters[COUNT_RETRIES]);
         events[EVENT_BANS] += atomic_load(&control->slots[i].banned);
-        events[EVENT_TRAPS] += atomic_load(&control->slots[i].counters[COUNT_FAULTS]);
-        events[EVENT_PAGES_EVICTED] += atomic_load(&control->slots[i].counters[COUNT_EVICTED]);
+        for (size_t j = 0; j < COUNT_OF(rank_counters); j++)
+            events[rank_counters[j].event] +=
+                atomic_load(&control->slots[i].counters[rank_counters[j].counter]);
     }
     for (size_t i = 0; i < COUNT_OF(node_counters); i++)
         events[node_counters[i].event] += node->counters[node_counters[i].counter];

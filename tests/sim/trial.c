@@ -170,7 +170,7 @@ static void open_cluster(void)
     struct options options = {0};
     options_init(&options);
     options.heap_size = scenario.fills_heap ? SMALL_HEAP_SIZE : 64 * MIB;
-    options.keep_going = !scenario.is_shared;
+    options.keep_going = scenario.keeps_going;
     options.rank_timeout_ms = RANK_TIMEOUT_MS;
     if (scenario.is_stored) {
         snprintf(options.heap, sizeof options.heap, "%s", heap_path);

@@ -44,9 +44,36 @@ test_impossible_reads_are_found() {
     verdict 1 'list 2 has lost 2' '0 ? a1:1 a2:2' '1 ! r1:1' '1 ! r2:'
 }
 
+test_registers() {
+    verdict 0 '3 committed' '0 + v1:0>1 v1:1 v1:1>2' '1 + v1:0 v2:0' '1 + <1 v1:2>3' '2 ! v1:3 v2:0'
+    verdict 0 '1 in doubt' '0 ? v1:0>1 v1:1' '1 - v1:0>2 v1:2' '1 + v1:0>3' '2 ! v1:3'
+    verdict 1 'a lost update' '0 + v1:0>1' '1 + v1:0>2'
+    verdict 1 'cycle of 2 .*-rw-> .*-rw->' '0 + v1:0 v2:0>1' '1 + v2:0 v1:0>2'
+    verdict 1 'cycle of 2' '0 + v1:0>1 v2:0>2' '1 - v1:1 v2:0'
+    verdict 1 'from the discarded line 1' '0 - v1:0>1' '1 + v1:1'
+    verdict 1 'nobody wrote' '0 + v2:0>1' '1 + v1:1'
+    verdict 1 'writes 1 twice' '0 + v1:0>1' '1 + v1:1>1'
+    verdict 1 'its own write' '0 + v1:0>1 v1:0'
+    verdict 1 'register 1 has lost 2' '0 + v1:0>1' '0 + v1:1>2' '1 ! v1:1'
+    verdict 1 'register 2 has lost 2' '0 ? v1:0>1 v2:0>2' '1 ! v1:1' '1 ! v2:0'
+}
+
+# Each rank sees its own commit and not the other's. Either alone may.
+test_a_long_fork_is_found() {
+    verdict 0 '3 committed' '0 + v1:0>1' '1 + v2:0>2' '0 + v1:1 v2:0'
+    verdict 1 'cycle of 4' '0 + v1:0>1' '1 + v2:0>2' '0 + v1:1 v2:0' '1 + v2:2 v1:0'
+    verdict 1 'cycle of 4' '0 + v1:0>1' '1 + v2:0>2' '0 + v2:0' '1 - v1:0'
+}
+
+test_a_stale_read_after_synchronising_is_found() {
+    verdict 0 '3 committed' '0 + v1:0>1' '1 +' '1 + v1:0'
+    verdict 1 'cycle of 3 .*-sync->' '0 + v1:0>1' '1 + <1' '1 + v1:0'
+}
+
 test_bad_histories_are_refused() {
     local line
-    for line in '' 'x' '0' '0 ' '0 + a1:' '0 + a1:1,2' '0 + r1:1,' '0 + r99999999999:' '0 * r1:'; do
+    for line in '' 'x' '0' '0 ' '0 + a1:' '0 + a1:1,2' '0 + r1:1,' '0 + r99999999999:' '0 * r1:' \
+        '0 + v1:' '0 + v1:0>0' '0 + <0' '0 + <2'; do
         verdict 2 'line 2 is not like' '0 + r1:' "$line"
     done
     expect 2 "$check" absent

@@ -17,7 +17,8 @@ digest() {
 
 test_seeds_keep_the_invariants() {
     local range
-    for range in "plain $seeds" "movable $seeds" "stored $stored_seeds" "shared $shared_seeds"; do
+    for range in "plain $seeds" "movable $seeds" "stored $stored_seeds" "shared $shared_seeds" \
+        "leased $seeds"; do
         expect 0 "$sim" "${range% *}" "$first" "${range#* }"
         has out '^[1-9][0-9]* seeds, 0 failed'
         sed '$d' out >>events
@@ -83,6 +84,17 @@ test_bugs_in_sending_commits_are_caught() {
     SIM_BUG=numbered-twice catches "${sim}_planted" 'numbered twice' plain
     SIM_BUG=early-departure catches "${sim}_planted" 'while its commit is undecided' plain
     SIM_BUG=no-wake-up catches "${sim}_planted" 'no progress' plain
+}
+
+test_bugs_in_runs_on_own_data_are_caught() {
+    catches "${sim}_no_validation" 'not serializable: registers' leased
+    SIM_BUG=no-collection catches "${sim}_planted" 'leaves a note' leased
+    local seed
+    SIM_BUG=no-latest catches "${sim}_planted" 'registers: a cycle .*-sync->' leased
+    read -r _ seed _ <found
+    SIM_BUG=no-latest SIM_HISTORY=history expect 1 "${sim}_planted" "$seed"
+    expect 1 "$build/tests/history_check" history
+    has out 'a cycle'
 }
 
 test_bugs_in_collective_calls_are_caught() {

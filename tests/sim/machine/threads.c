@@ -157,7 +157,7 @@ void sim_fail(const char *format, ...)
 }
 
 /* Outside the rank's lock, a program's addresses may be in registers, where no scan looks here. */
-static void end_slice(void)
+__attribute__((noinline)) static void end_slice(void)
 {
     const struct schedule *schedule = &machine.schedule;
     struct process *process = this_process();

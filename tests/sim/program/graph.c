@@ -17,6 +17,8 @@ struct walker {
     const dsm_type *fixed_type;
     const dsm_type *movable_type;
     unsigned flags;
+    bool stays_home; /* starts at its own cells, and does not dawdle */
+    bool must_hold;
     uint64_t ids[PLACES];
     u64_array fresh_ids;
 };
@@ -54,22 +56,16 @@ static struct place locate(size_t place)
     return heap_locate(&heap, offset_of_address(cell_in(place)));
 }
 
-/* A banned rank has no roots and no pins, so anything may have become of its cells. */
-static void end_if_banned(void)
-{
-    if (is_banned(this_rank()))
-        process_end(this_process(), true);
-}
-
-/* A freed cell keeps its bytes for a while, so the allocation map is asked too. */
+/* A freed cell keeps its bytes for a while, so the allocation map is asked too. That lacks the
+ * rank's own cells until the commits that made them are numbered. */
 static void check(size_t place)
 {
     const struct walker *walker = this_walker();
     const struct heap heap = heap_of(&rank.store);
     uint64_t id = walker->ids[place];
     struct place found = locate(place);
-    bool is_whole =
-        (is_fresh(id) || found.taken) && load_word(&cell_in(place)->id, walker->flags) == id;
+    bool is_whole = (is_fresh(id) || found.taken || model_is_own_and_live(id, cell_in(place))) &&
+                    load_word(&cell_in(place)->id, walker->flags) == id;
     events[EVENT_OLD_COPIES_READ] += is_old_copy(&heap, &found);
     if (!is_whole)
         end_if_banned();
@@ -84,13 +80,15 @@ static void walk(size_t place)
     if (held->address && one_in(3)) {
         put(place, held->address, held->id);
     } else {
-        struct cell *named = model_named_cell(random_below(scenario.ranks));
+        struct cell *named = model_named_cell(walker->stays_home ? this_rank()->number
+                                                                 : random_below(scenario.ranks));
         put(place, named, load_word(&named->id, walker->flags));
     }
     for (uint64_t steps = random_below(WALK_STEPS_MAX); check(place), steps > 0; steps--) {
         size_t field = random_below(FIELDS);
         struct cell *next;
-        dawdle();
+        if (!walker->stays_home)
+            dawdle();
         uint64_t stamp = load_word(&cell_in(place)->stamps[field], walker->flags);
         shared_load(&next, &cell_in(place)->refs[field], sizeof(void *), walker->flags);
         REQUIRE(!next == !stamp_id(stamp), "a torn snapshot: a field and its stamp disagree");
@@ -117,7 +115,7 @@ static void make_cells(size_t place, const dsm_type *type, size_t count)
 {
     struct walker *walker = this_walker();
     struct cell *cell = must_have(dsm_new(type, count));
-    put(place, cell, model_add_cell());
+    put(place, cell, model_add_cell(cell));
     *array_push(&walker->fresh_ids) = walker->ids[place];
     store_word(&cell->id, walker->ids[place], walker->flags);
 }
@@ -194,9 +192,8 @@ static void must_pin(int result)
 }
 
 /* Only its pin keeps a movable cell. */
-static void hold(struct held_cell cell)
+static void hold_at(size_t index, struct held_cell cell)
 {
-    size_t index = random_below(HELD);
     struct held_cell old = *model_held_cell(index);
     *model_held_cell(index) = cell;
     put(FIRST_HELD + index, cell.is_pinned ? NULL : cell.address, cell.id);
@@ -205,13 +202,18 @@ static void hold(struct held_cell cell)
         must_pin(dsm_unpin(old.address));
 }
 
+static void hold(struct held_cell cell)
+{
+    hold_at(random_below(HELD), cell);
+}
+
 static int attempt(void (*edit)(void), bool aborts)
 {
     struct walker *walker = this_walker();
     bool writes = edit != NULL;
     must(dsm_begin(walker->flags));
     /* With no address in hand, only the horizon protects what the snapshot holds. */
-    if (!writes && one_in(2))
+    if (!writes && !walker->stays_home && one_in(2))
         sleep_for(random_below(scenario.dawdle_ns_max));
     walk(HERE);
     for (uint64_t edits = writes ? 1 + random_below(EDITS_MAX) : 0; edits > 0; edits--)
@@ -219,12 +221,13 @@ static int attempt(void (*edit)(void), bool aborts)
     if (writes) {
         uint64_t *commits = &model_named_cell(this_rank()->number)->commits;
         store_word(commits, load_word(commits, walker->flags) + 1, walker->flags);
+        model_count_commit();
     }
     bool moves = locate(HERE).kind == BLOCK_CAR;
-    bool holds = one_in(3);
+    bool holds = walker->must_hold || one_in(walker->stays_home ? 16 : 3);
     if (holds && moves && writes)
         must_pin(dsm_pin(cell_in(HERE)));
-    if (writes)
+    if (writes && !walker->stays_home)
         faults_tempt_stop();
     bool was_banned = is_banned(this_rank());
     int result = must(aborts ? dsm_abort() : dsm_commit());
@@ -261,6 +264,50 @@ void graph_pack_ring(void)
         ;
 }
 
+static void commit_at_home(void (*edit)(void))
+{
+    struct walker *walker = this_walker();
+    walker->stays_home = true;
+    walker->flags = (edit ? 0 : DSM_READONLY) | seed_access();
+    while (attempt(edit, false) == DSM_RETRY)
+        ;
+    walker->stays_home = false;
+}
+
+void graph_operate_at_home(void)
+{
+    commit_at_home(one_in(4) ? NULL : edit_at_random);
+}
+
+static void make_loose_cell(void)
+{
+    make_cell(HERE);
+}
+
+static void link_held_cells(void)
+{
+    start_at_own_name();
+    for (size_t i = 0; i < HELD; i++) {
+        put(THERE, model_held_cell(i)->address, model_held_cell(i)->id);
+        if (cell_in(THERE))
+            link_cells(HERE, i % FIELDS, THERE);
+    }
+}
+
+void graph_hand_over(void)
+{
+    this_walker()->must_hold = true;
+    commit_at_home(make_loose_cell);
+    this_walker()->must_hold = false;
+    sleep_for(random_duration(2 * scenario.collector_wait_ns));
+    graph_operate_at_home();
+    commit_at_home(link_held_cells);
+    for (size_t i = 0; i < HELD; i++)
+        hold_at(i, (struct held_cell){0});
+    sleep_for(random_duration(4 * scenario.collector_wait_ns));
+    commit_at_home(NULL);
+}
+
 static const dsm_type *define_type(const char *name, unsigned flags)
 {
     const struct dsm_field refs = {"refs", offsetof(struct cell, refs), FIELDS};
@@ -276,8 +323,8 @@ void graph_join(void)
 
 void graph_set_up(void)
 {
-    uint64_t id = model_add_cell();
     struct cell *cell = keep("cells", this_rank()->number, dsm_new(this_walker()->fixed_type, 1));
+    uint64_t id = model_add_cell(NULL);
     do {
         must(dsm_begin(0));
         store_word(&cell->id, id, 0);

@@ -7,6 +7,10 @@
 void graph_join(void);
 void graph_set_up(void);
 void graph_operate(void);
+/* The same from the rank's own cells, with no waits. */
+void graph_operate_at_home(void);
+/* A cell that only the rank holds becomes one that only its latest commit refers to. */
+void graph_hand_over(void);
 /* Makes a cycle, packs it into a train, and lets it go. */
 void graph_pack_ring(void);
 

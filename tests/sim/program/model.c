@@ -3,6 +3,7 @@
 #include "dsm/rank/stored/durable.h"
 #include "gc/heap/map.h"
 #include "gc/inspect/census.h"
+#include "tests/sim/program/frees.h"
 #include "tests/sim/program/program.h"
 
 #include <inttypes.h>
@@ -19,6 +20,8 @@ struct sighting {
 struct model_cell {
     uint64_t stamps[FIELDS];
     uint64_t stores[FIELDS];
+    bool is_watched;
+    size_t watch;
     struct sighting seen;
 };
 
@@ -46,13 +49,21 @@ static struct {
 void model_begin_run(void)
 {
     memset(&model, 0, sizeof model);
-    model_add_cell();
+    model_add_cell(NULL);
 }
 
-uint64_t model_add_cell(void)
+uint64_t model_add_cell(const struct cell *fresh)
 {
-    *array_push(&model.cells) = (struct model_cell){0};
+    bool is_watched = fresh && !scenario.is_stored;
+    *array_push(&model.cells) =
+        (struct model_cell){.is_watched = is_watched, .watch = is_watched ? frees_watch(fresh) : 0};
     return model.cells.count - 1;
+}
+
+bool model_is_own_and_live(uint64_t id, const struct cell *cell)
+{
+    return id < model.cells.count && model.cells.items[id].is_watched &&
+           frees_is_own_and_live(model.cells.items[id].watch, cell);
 }
 
 static struct author *this_author(void)
@@ -79,6 +90,12 @@ void model_store(uint64_t id, size_t field, uint64_t stamp)
 {
     struct author *author = this_author();
     *array_push(&author->stores) = (struct model_store){author->seqs.count + 1, id, field, stamp};
+}
+
+/* No cell has that id. The store puts an attempt that changes no field in doubt too. */
+void model_count_commit(void)
+{
+    model_store(0, 0, 0);
 }
 
 static bool is_in_doubt(const struct author *author)

@@ -38,13 +38,16 @@ struct held_cell {
 };
 
 void model_begin_run(void);
-/* Returns its id. */
-uint64_t model_add_cell(void);
+/* Returns its id. `fresh` is its address, if the open transaction has made it. */
+uint64_t model_add_cell(const struct cell *fresh);
+/* Whether the calling rank made it there, in a heap in memory, and it has not been freed. */
+bool model_is_own_and_live(uint64_t id, const struct cell *cell);
 void model_name_cell(struct cell *cell, uint64_t id);
 struct cell *model_named_cell(uint64_t number);
 /* What the calling rank keeps between transactions. */
 struct held_cell *model_held_cell(size_t index);
 /* Of the calling rank's open transaction. */
+void model_count_commit(void);
 void model_store(uint64_t id, size_t field, uint64_t stamp);
 void model_end_attempt(bool committed, bool is_flushed);
 

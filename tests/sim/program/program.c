@@ -9,9 +9,12 @@
 #include "tests/sim/program/ballast.h"
 #include "tests/sim/program/baton.h"
 #include "tests/sim/program/exchanges.h"
+#include "tests/sim/program/frees.h"
 #include "tests/sim/program/graph.h"
 #include "tests/sim/program/model.h"
 #include "tests/sim/program/plain.h"
+#include "tests/sim/program/races.h"
+#include "tests/sim/program/runs.h"
 
 #include <string.h>
 
@@ -35,6 +38,28 @@ void dawdle(void)
 {
     if (one_in(6))
         sleep_for(random_duration(scenario.dawdle_ns_max));
+}
+
+unsigned seed_access(void)
+{
+    return random_below(4) < scenario.declared_quarters ? DSM_DECLARED : 0;
+}
+
+size_t pick_by_weight(const uint32_t *weights, size_t count)
+{
+    uint32_t total = 0;
+    for (size_t i = 0; i < count; i++)
+        total += weights[i];
+    size_t index = 0;
+    for (uint64_t pick = random_below(total); pick >= weights[index]; index++)
+        pick -= weights[index];
+    return index;
+}
+
+void end_if_banned(void)
+{
+    if (is_banned(this_rank()))
+        process_end(this_process(), true);
 }
 
 void *keep(const char *kind, uint32_t number, void *object)
@@ -90,6 +115,10 @@ void program_begin_run(void)
     /* A call that allocates by itself has the address only on its stack, where no scan looks here.
      */
     sim_collector_wait_ns = 10 * SECOND;
+    frees_begin_run();
+    ledger_begin_run();
+    runs_begin_run();
+    races_begin_run();
     model_begin_run();
     plain_begin_run();
     accounts_begin_run();
@@ -120,6 +149,8 @@ static void set_up(uint32_t me)
         baton_set_up();
     if (scenario.is_shared)
         arrays_set_up();
+    if (scenario.is_leased)
+        runs_set_up();
 }
 
 static void transact_on_lists(void)
@@ -144,13 +175,7 @@ static void operate(void)
         [WORK_SHEET] = plain_sheet,       [WORK_LOCK] = plain_lock,
         [WORK_COLLECT] = collect,         [WORK_ACCOUNTS] = accounts_operate,
     };
-    uint32_t total = 0;
-    for (size_t kind = 0; kind < WORK_KINDS; kind++)
-        total += scenario.weights[kind];
-    size_t kind = 0;
-    for (uint64_t pick = random_below(total); pick >= scenario.weights[kind]; kind++)
-        pick -= scenario.weights[kind];
-    work[kind]();
+    work[pick_by_weight(scenario.weights, WORK_KINDS)]();
 }
 
 void program_run(void)
@@ -182,6 +207,7 @@ void program_run(void)
         if (one_in(8))
             operate();
     }
+    races_run_rounds(operate);
     if (one_in(3))
         return;
     board.is_done[me] = true;
@@ -201,7 +227,7 @@ bool program_is_done(void)
     for (uint32_t i = 0; i < scenario.ranks; i++)
         if (!board.is_done[i] && !cluster.ranks[i].process.dead)
             return false;
-    return true;
+    return !races_have_tool();
 }
 
 static void announce(bool *flag)
@@ -265,6 +291,8 @@ void program_audit_recovery(void)
 
 void program_audit(void)
 {
+    if (scenario.is_leased)
+        ledger_read_all(true);
     audit_graph(scenario.collects_by_itself);
     struct list_client *observer = open_client(OBSERVER);
     /* Only the last life's reads come after all else. */
@@ -309,6 +337,8 @@ static void forget_undone_reads(struct history_record *history, size_t earlier_a
 
 void program_check_history(void)
 {
+    if (scenario.is_leased)
+        ledger_check();
     struct history_record history = {0};
     size_t earlier_attempts = 0;
     for (uint32_t i = 0; i < CLIENTS; i++) {

@@ -28,6 +28,12 @@ void program_check_history(void);
 
 /* Now and then, computes for a while. */
 void dawdle(void);
+/* DSM_DECLARED or 0, in the proportion of a leased seed. */
+unsigned seed_access(void);
+/* An index, with chances in proportion to the weights. */
+size_t pick_by_weight(const uint32_t *weights, size_t count);
+/* A banned rank has no roots, pins or locks, so anything may have become of what they kept. */
+void end_if_banned(void);
 /* Gives the object a name, which keeps it whoever dies. */
 void *keep(const char *kind, uint32_t number, void *object);
 uint64_t load_word(const uint64_t *shared, unsigned flags);
