@@ -44,7 +44,8 @@ enum {
     DSM_ENOENT = -4,    /* no such name, counter or pin */
     DSM_EBADREF = -5,   /* a reference field holds neither NULL nor an address in a live object,
                            or a store landed outside every object's slot */
-    DSM_ETYPE = -6,     /* the heap knows this type name with another layout */
+    DSM_ETYPE = -6,     /* the heap knows this type name with another layout, or an object is of
+                           another type */
     DSM_ERACE = -7,     /* two ranks stored to one reference field with nothing to order them */
     DSM_EPEER = -8,     /* a rank or node that this call needs is gone */
     DSM_EIO = -9,       /* the system refused something that the runtime needs */
@@ -168,20 +169,32 @@ struct dsm_field {
 /* The collector may move objects of this type. Unless it is pinned, such an object's address holds
  * only inside the transaction that obtained it. */
 enum { DSM_MOVABLE = 1 << 0 };
+/* The type's reference fields may also hold any value outside the heap's range of addresses, such
+ * as a small integer or a string constant. The collector ignores those. */
+enum { DSM_MIXED = 1 << 1 };
 
-/* Every rank that defines a name must give it the same size and reference fields, or gets DSM_ETYPE
- * with the difference. Fields may be renamed but not exchanged; plain fields are not compared.
- * Abort does not undo a definition. */
+/* Every rank that defines a name must give it the same size, flags and reference fields, or gets
+ * DSM_ETYPE with the difference. Fields may be renamed but not exchanged; plain fields are not
+ * compared. Abort does not undo a definition. */
 const dsm_type *dsm_type_define(const char *name, size_t size, const struct dsm_field *refs,
                                 size_t ref_count, unsigned flags);
 /* DSM_TYPE(struct tree, left, right): dsm_type_define from the names of up to 16 reference fields,
  * each a pointer or an array of pointers. The result is cached, so it may stand in a loop. If the
  * heap has another layout and the program finds objects without reaching this, it gets a warning,
  * and its stores to them give DSM_ETYPE. */
-#define DSM_TYPE(...) DSM_TYPE_OF_(DSM_FIRST_TEXT_(__VA_ARGS__, ), __VA_ARGS__, )
+#define DSM_TYPE(...) DSM_TYPE_OF_(0, DSM_FIRST_TEXT_(__VA_ARGS__, ), __VA_ARGS__, )
+/* DSM_TYPE_WITH(DSM_MOVABLE | DSM_MIXED, struct cell, key, next): the same, with constant flags. */
+#define DSM_TYPE_WITH(flags, ...) DSM_TYPE_OF_(flags, DSM_FIRST_TEXT_(__VA_ARGS__, ), __VA_ARGS__, )
+/* The type of one reference, which is also that of an array from dsm_new_refs. */
+#define DSM_REFERENCE dsm_type_reference()
 
 /* An array of `count` elements of a type, as one object. */
 void *dsm_new(const dsm_type *type, size_t count);
+/* A struct that ends in a flexible array: one `head`, and from its size on `count` elements of
+ * `tail`. A tail of NULL is plain bytes. The object's type is its head, which also decides whether
+ * it may move. A tail with references must start at the head's size, which only an over-aligned
+ * head prevents. */
+void *dsm_new_flex(const dsm_type *head, const dsm_type *tail, size_t count);
 /* An array of references. */
 void *dsm_new_refs(size_t count);
 /* Plain data, in which the collector sees no references. */
@@ -198,6 +211,8 @@ void *dsm_alloc_all(size_t size);
 int dsm_bind(const char *path, void *object);
 int dsm_unbind(const char *path);
 void *dsm_lookup(const char *path);
+/* dsm_lookup, but NULL with DSM_ETYPE if the object is of another type. */
+void *dsm_lookup_as(const char *path, const dsm_type *type);
 /* Visits every binding at any depth below a directory, in byte order of path, as of one snapshot.
  * A visitor that returns non-zero ends the listing, and dsm_list returns that value. */
 int dsm_list(const char *directory, int (*visit)(const char *path, void *object, void *context),
@@ -257,6 +272,7 @@ struct dsm_type_site {
     const dsm_type *defined;
 };
 const dsm_type *dsm_type_site_define(struct dsm_type_site *site);
+const dsm_type *dsm_type_reference(void);
 
 #pragma GCC visibility pop
 /* NOLINTBEGIN(bugprone-macro-parentheses,bugprone-sizeof-expression) */
@@ -310,22 +326,23 @@ long dsm_floating_(const volatile long double *);
     })
 
 #define DSM_FIRST_TEXT_(first, ...) #first
-#define DSM_TYPE_OF_(text, type, ...)                                                              \
+#define DSM_TYPE_OF_(flags, text, type, ...)                                                       \
     __extension__({                                                                                \
-        DSM_FIELDS_(DSM_CHECK_FIELD_, type, __VA_ARGS__)                                           \
-        static const struct dsm_field dsm_refs_[] = {                                              \
-            DSM_FIELDS_(DSM_FIELD_, type, __VA_ARGS__){NULL, 0, 0}};                               \
-        static struct dsm_type_site dsm_site_ = {DSM_SITE_MARK_,                                   \
-                                                 &dsm_site_,                                       \
-                                                 text,                                             \
-                                                 sizeof(type),                                     \
-                                                 dsm_refs_,                                        \
-                                                 sizeof dsm_refs_ / sizeof dsm_refs_[0] - 1,       \
-                                                 0,                                                \
-                                                 NULL};                                            \
+        DSM_SITE_(flags, text, type, __VA_ARGS__)                                                  \
         const dsm_type *dsm_type_ = __atomic_load_n(&dsm_site_.defined, __ATOMIC_ACQUIRE);         \
         dsm_type_ ? dsm_type_ : dsm_type_site_define(&dsm_site_);                                  \
     })
+
+#define DSM_SITE_(flags, text, type, ...)                                                          \
+    DSM_FIELDS_(DSM_CHECK_FIELD_, type, __VA_ARGS__)                                               \
+    DSM_ASSERT_(((unsigned)(flags)&0xffff) >> 2 == 0,                                              \
+                "a type's flags are DSM_MOVABLE and DSM_MIXED");                                   \
+    static const struct dsm_field dsm_refs_[] = {                                                  \
+        DSM_FIELDS_(DSM_FIELD_, type, __VA_ARGS__){NULL, 0, 0}};                                   \
+    static struct dsm_type_site dsm_site_ = {                                                      \
+        DSM_SITE_MARK_,    &dsm_site_, text,                                                       \
+        sizeof(type),      dsm_refs_,  sizeof dsm_refs_ / sizeof dsm_refs_[0] - 1,                 \
+        (unsigned)(flags), NULL};
 
 /* An integer as wide as a pointer may hold one, and so may a struct or a union. */
 #define DSM_CHECK_FIELD_(t, f)                                                                     \

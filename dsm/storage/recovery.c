@@ -250,7 +250,9 @@ static int replay(struct node *node)
     if (result != DSM_OK)
         return result;
     start_at(node, recovery->last_seq);
-    bool is_settled = !recovery->extent.has_records && recovery->last_seq > 0;
+    /* An older release must refuse the heap before the log holds anything that it would misread. */
+    bool is_settled =
+        !recovery->extent.has_records && recovery->last_seq > 0 && head->version == FORMAT_VERSION;
     wal_start_at(node, recovery->last_seq, head->generation + (is_settled ? 0 : LOG_FILES));
     if (!is_settled && storage_writes(storage))
         checkpoint_after_recovery(node);

@@ -40,6 +40,40 @@ static const char *field_name(const struct type_record *type, const struct type_
     return (const char *)type + field->name_at;
 }
 
+static char *copy_fields(struct type_record *record, uint32_t first, const struct type_record *from,
+                         char *text)
+{
+    for (uint32_t i = 0; i < from->field_count; i++) {
+        record->fields[first + i] = from->fields[i];
+        record->fields[first + i].name_at = (uint64_t)(text - (char *)record);
+        text = stpcpy(text, field_name(from, &from->fields[i])) + 1;
+    }
+    return text;
+}
+
+struct type_record *type_record_join(const struct heap *heap, uint32_t head, uint32_t tail)
+{
+    const struct type_record *first = type_at(heap, head);
+    const struct type_record *rest = type_at(heap, tail);
+    ASSERT(!type_parts(first) && !type_parts(rest));
+    struct type_record *record =
+        allocate_zeroed(first->record_bytes + rest->record_bytes + sizeof(struct type_parts));
+    record->size = rest->size;
+    record->flags = (first->flags & TYPE_PROGRAM_FLAGS) | TYPE_FLEXIBLE |
+                    (rest->flags & DSM_MIXED ? TYPE_MIXED_TAIL : 0);
+    record->field_count = first->field_count + rest->field_count;
+    struct type_parts *parts = (struct type_parts *)(record->fields + record->field_count);
+    char *text = (char *)(parts + 1);
+    record->name_at = (uint32_t)(text - (char *)record);
+    text = stpcpy(text, type_name(first)) + 1;
+    *parts = (struct type_parts){first->size, first->field_count, head, tail,
+                                 (uint32_t)(text - (char *)record)};
+    text = stpcpy(text, type_name(rest)) + 1;
+    text = copy_fields(record, first->field_count, rest, copy_fields(record, 0, first, text));
+    record->record_bytes = (uint32_t)round_up((uint64_t)(text - (char *)record), WORD);
+    return record;
+}
+
 static const struct type_field *field_named(const struct type_record *type, const char *name)
 {
     for (uint32_t i = 0; i < type->field_count; i++)
@@ -50,9 +84,11 @@ static const struct type_field *field_named(const struct type_record *type, cons
 
 static const struct type_field *field_over(const struct type_record *type, uint64_t at)
 {
-    for (uint32_t i = 0; i < type->field_count; i++)
-        if (at - type->fields[i].offset < type->fields[i].count * WORD)
-            return &type->fields[i];
+    const struct type_span span = type_span_at(type, at);
+    uint64_t within = (at - span.start) % span.size;
+    for (uint32_t i = 0; i < span.field_count; i++)
+        if (within - span.fields[i].offset < span.fields[i].count * WORD)
+            return &span.fields[i];
     return NULL;
 }
 
@@ -61,13 +97,24 @@ bool type_has_reference_at(const struct type_record *type, uint64_t at)
     return field_over(type, at) != NULL;
 }
 
+bool type_is_mixed_at(const struct type_record *type, uint64_t at)
+{
+    bool is_tail = type_parts(type) && !type_span_at(type, at).is_head;
+    return type->flags & (is_tail ? TYPE_MIXED_TAIL : DSM_MIXED);
+}
+
+static const struct type_field *field_in_element(const struct type_record *type, uint64_t at)
+{
+    return at < type->size ? field_over(type, at) : NULL;
+}
+
 /* Describes the first reference field of `ours` that is not where `known` has it. */
 static bool field_differs(const struct type_record *known, const struct type_record *ours,
                           char *text, size_t size)
 {
     for (uint32_t i = 0; i < ours->field_count; i++) {
         const struct type_field *field = &ours->fields[i];
-        const struct type_field *there = field_over(known, field->offset);
+        const struct type_field *there = field_in_element(known, field->offset);
         const char *name = field_name(ours, field);
         const struct type_field *namesake =
             there && strcmp(field_name(known, there), name) == 0 ? there : field_named(known, name);
@@ -88,7 +135,7 @@ static bool field_differs(const struct type_record *known, const struct type_rec
     }
     for (uint32_t i = 0; known->field_count > ours->field_count && i < known->field_count; i++) {
         const struct type_field *field = &known->fields[i];
-        if (field_over(ours, field->offset))
+        if (field_in_element(ours, field->offset))
             continue;
         snprintf(text, size, "the reference %.60s, at offset %" PRIu64 " there, is not listed here",
                  field_name(known, field), field->offset);
@@ -102,11 +149,15 @@ bool type_differs(const struct type_record *known, const struct type_record *our
 {
     char whole[80] = "";
     char field[200] = "";
+    uint32_t flags = (known->flags ^ ours->flags) & TYPE_PROGRAM_FLAGS;
+    uint32_t flag = flags & DSM_MOVABLE ? DSM_MOVABLE : flags;
     if (known->size != ours->size)
         snprintf(whole, sizeof whole, "it has %" PRIu64 " bytes there, and %" PRIu64 " here",
                  known->size, ours->size);
-    else if (known->flags != ours->flags)
-        snprintf(whole, sizeof whole, "it is DSM_MOVABLE only %s", ours->flags ? "here" : "there");
+    else if (flag)
+        snprintf(whole, sizeof whole, "it is %s only %s",
+                 flag == DSM_MOVABLE ? "DSM_MOVABLE" : "DSM_MIXED",
+                 ours->flags & flag ? "here" : "there");
     if (!field_differs(known, ours, field, sizeof field) && !whole[0])
         return false;
     snprintf(text, size, "the heap knows type %.100s with another layout: %s%s%s", type_name(ours),
@@ -142,8 +193,18 @@ void types_initialise(const struct heap *heap)
 uint32_t type_find(const struct heap *heap, const char *name)
 {
     for (uint32_t id = BUILT_IN_TYPES; id < heap->directory->type_count; id++)
-        if (strcmp(type_name(type_at(heap, id)), name) == 0)
+        if (!type_parts(type_at(heap, id)) && strcmp(type_name(type_at(heap, id)), name) == 0)
             return id;
+    return TYPE_NONE;
+}
+
+uint32_t type_find_flexible(const struct heap *heap, uint32_t head, uint32_t tail)
+{
+    for (uint32_t id = BUILT_IN_TYPES; id < heap->directory->type_count; id++) {
+        const struct type_parts *parts = type_parts(type_at(heap, id));
+        if (parts && parts->head == head && parts->tail == tail)
+            return id;
+    }
     return TYPE_NONE;
 }
 
@@ -160,27 +221,38 @@ uint32_t type_add(const struct heap *heap, struct commit *commit, const struct t
     return id;
 }
 
-const char *type_short_name(const struct type_record *type)
+static const char *without_keyword(const char *name)
 {
     static const char prefix[] = "struct ";
-    const char *name = type_name(type);
     return strncmp(name, prefix, strlen(prefix)) == 0 ? name + strlen(prefix) : name;
+}
+
+const char *type_short_name(const struct type_record *type)
+{
+    return without_keyword(type_name(type));
+}
+
+const char *type_tail_name(const struct type_record *flexible)
+{
+    return without_keyword((const char *)flexible + type_parts(flexible)->tail_name_at);
 }
 
 void type_describe_field(const struct type_record *type, uint64_t count, uint64_t at, char *text,
                          size_t size)
 {
-    char element[24] = "";
+    char element[32] = "";
     char index[24] = "";
     const char *name = "?";
-    uint64_t within = at % type->size;
-    const struct type_field *field = field_over(type, within);
+    const struct type_span span = type_span_at(type, at);
+    uint64_t within = (at - span.start) % span.size;
+    const struct type_field *field = field_over(type, at);
     if (field)
         name = field_name(type, field);
     if (field && field->count > 1)
         snprintf(index, sizeof index, "[%" PRIu64 "]", (within - field->offset) / WORD);
-    if (count > 1 || !name[0])
-        snprintf(element, sizeof element, "[%" PRIu64 "]", at / type->size);
+    if (!span.is_head && (span.start || count > 1 || !name[0]))
+        snprintf(element, sizeof element, "%s[%" PRIu64 "]", span.start ? ".tail" : "",
+                 (at - span.start) / span.size);
     snprintf(text, size, "%s%s%s%s%s", type_short_name(type), element, name[0] ? "." : "", name,
              index);
 }

@@ -26,8 +26,15 @@ struct type_field {
     uint64_t name_at; /* from the start of the record */
 };
 
+/* A record's flags, beside the program's. */
+enum {
+    TYPE_PROGRAM_FLAGS = DSM_MOVABLE | DSM_MIXED,
+    TYPE_FLEXIBLE = 1 << 8, /* a head and a tail; the program's flags are the head's */
+    TYPE_MIXED_TAIL = 1 << 9,
+};
+
 struct type_record {
-    uint64_t size;
+    uint64_t size; /* of an element, which in a flexible type is the tail's */
     uint32_t flags;
     uint32_t field_count;
     uint32_t name_at;
@@ -35,10 +42,22 @@ struct type_record {
     struct type_field fields[]; /* by offset; the names follow */
 };
 
+/* Between a flexible type's fields and its names. The head's fields come first, and each field's
+ * offset counts from its own element. The type has the head's name. */
+struct type_parts {
+    uint64_t head_size;
+    uint32_t head_fields;
+    uint32_t head; /* the types that it was made of */
+    uint32_t tail;
+    uint32_t tail_name_at;
+};
+
 /* From malloc. The fields are copied and sorted, but not checked. */
 struct type_record *type_record_make(const char *name, uint64_t size,
                                      const struct dsm_field *fields, size_t field_count,
                                      unsigned flags);
+/* From malloc. */
+struct type_record *type_record_join(const struct heap *heap, uint32_t head, uint32_t tail);
 
 enum { TYPE_DIFFERENCE_MAX = 320 };
 /* Whether objects made as `known` cannot be used as `ours`. If so, the text names the type and the
@@ -47,12 +66,14 @@ bool type_differs(const struct type_record *known, const struct type_record *our
                   size_t size);
 #define TYPE_ADVICE                                                                                \
     "Build with the definition that made the heap, or give the new struct another name."
-/* `at` is within one element. */
+/* In these two, `at` counts from the start of the object's bytes. */
 bool type_has_reference_at(const struct type_record *type, uint64_t at);
+bool type_is_mixed_at(const struct type_record *type, uint64_t at);
 
 void types_initialise(const struct heap *heap);
 /* Of the program's types; TYPE_NONE if the heap has none of that name. */
 uint32_t type_find(const struct heap *heap, const char *name);
+uint32_t type_find_flexible(const struct heap *heap, uint32_t head, uint32_t tail);
 /* TYPE_NONE if the table is full. */
 uint32_t type_add(const struct heap *heap, struct commit *commit, const struct type_record *record);
 
@@ -67,26 +88,94 @@ static inline const char *type_name(const struct type_record *type)
     return (const char *)type + type->name_at;
 }
 
-/* Without a leading "struct ". */
+/* NULL unless the type is flexible. */
+static inline const struct type_parts *type_parts(const struct type_record *type)
+{
+    return unlikely(type->flags & TYPE_FLEXIBLE)
+               ? (const struct type_parts *)(type->fields + type->field_count)
+               : NULL;
+}
+
+/* Where an object's first element starts. */
+static inline uint64_t type_head_size(const struct type_record *type)
+{
+    return type_parts(type) ? type_parts(type)->head_size : 0;
+}
+
+static inline uint64_t type_object_bytes(const struct type_record *type, uint64_t count)
+{
+    return type_head_size(type) + count * type->size;
+}
+
+/* The kind of block for its small objects. */
+static inline uint8_t type_block_kind(const struct type_record *type)
+{
+    return type->flags & DSM_MOVABLE ? BLOCK_CAR : type->field_count ? BLOCK_TYPED : BLOCK_PLAIN;
+}
+
+/* The type that the program knows an object by. */
+static inline uint32_t type_head(const struct heap *heap, uint32_t id)
+{
+    const struct type_parts *parts = type_parts(type_at(heap, id));
+    return parts ? parts->head : id;
+}
+
+/* From the allocation map, since the header may be on a page that is not here. */
+static inline uint64_t large_shape(const struct heap *heap, const struct block *block)
+{
+    const struct type_record *type = type_at(heap, block->type);
+    return shape_of(block->type, (block->bytes - type_head_size(type)) / type->size);
+}
+
+/* Both without a leading "struct ". */
 const char *type_short_name(const struct type_record *type);
-/* Such as "tree.left" or "bucket[7].chain[2]", for the reference `at` bytes into an object. */
+const char *type_tail_name(const struct type_record *flexible);
+/* Such as "tree.left", "bucket[7].chain[2]" or "row.tail[3].key", for the reference `at` bytes into
+ * an object. */
 void type_describe_field(const struct type_record *type, uint64_t count, uint64_t at, char *text,
                          size_t size);
+
+/* The head of a flexible object, or the elements of any. */
+struct type_span {
+    uint64_t start; /* in the object's bytes */
+    uint64_t size;  /* of an element */
+    const struct type_field *fields;
+    uint32_t field_count;
+    bool is_head;
+};
+
+static inline struct type_span type_span_at(const struct type_record *type, uint64_t at)
+{
+    const struct type_parts *parts = type_parts(type);
+    if (likely(!parts))
+        return (struct type_span){0, type->size, type->fields, type->field_count, false};
+    if (at < parts->head_size)
+        return (struct type_span){0, parts->head_size, type->fields, parts->head_fields, true};
+    return (struct type_span){parts->head_size, type->size, type->fields + parts->head_fields,
+                              type->field_count - parts->head_fields, false};
+}
 
 /* Visits the references among bytes `from` to `to` of an object with `count` elements. */
 __attribute__((always_inline)) static inline void
 type_each_reference(const struct type_record *type, uint64_t count, uint64_t from, uint64_t to,
                     void (*visit)(void *context, uint64_t at), void *context)
 {
-    to = type->field_count ? min_u64(to, count * type->size) : 0;
-    uint64_t element = likely(from < type->size) ? 0 : from - from % type->size;
-    for (; element < to; element += type->size) {
-        for (uint32_t i = 0; i < type->field_count; i++) {
-            uint64_t first = element + type->fields[i].offset;
-            uint64_t end = min_u64(first + type->fields[i].count * WORD, to);
-            for (uint64_t at = max_u64(first, from); at < end; at += WORD)
-                visit(context, at);
+    for (;;) {
+        const struct type_span span = type_span_at(type, from);
+        uint64_t until = min_u64(to, span.start + (span.is_head ? 1 : count) * span.size);
+        uint64_t into = from - span.start;
+        uint64_t element = likely(into < span.size) ? span.start : from - into % span.size;
+        for (; span.field_count && element < until; element += span.size) {
+            for (uint32_t i = 0; i < span.field_count; i++) {
+                uint64_t first = element + span.fields[i].offset;
+                uint64_t end = min_u64(first + span.fields[i].count * WORD, until);
+                for (uint64_t at = max_u64(first, from); at < end; at += WORD)
+                    visit(context, at);
+            }
         }
+        if (likely(!span.is_head))
+            return;
+        from = span.size;
     }
 }
 

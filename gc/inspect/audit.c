@@ -12,8 +12,9 @@ static bool shape_fits(const struct survey *survey, const struct survey_object *
 {
     uint32_t type = shape_type(object->shape);
     uint64_t room = object->end - object->offset - HEADER_BYTES;
-    return type != TYPE_NONE && type < survey->types.count &&
-           shape_count(object->shape) <= room / survey_type(survey, object)->size;
+    const struct type_record *record = survey_type(survey, object);
+    return type != TYPE_NONE && type < survey->types.count && type_head_size(record) <= room &&
+           shape_count(object->shape) <= (room - type_head_size(record)) / record->size;
 }
 
 static void audit_allocation(const struct survey *survey, mismatches *found)

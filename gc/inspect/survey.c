@@ -106,6 +106,7 @@ static void read_records(struct survey *survey, uint64_t count)
 
 struct field_reader {
     struct survey *survey;
+    const struct type_record *type;
     uint64_t start;
 };
 
@@ -113,7 +114,9 @@ static void read_field(void *context, uint64_t at)
 {
     const struct field_reader *reader = context;
     uint64_t address = peek_word(reader->start + at);
-    if (address)
+    bool is_ignored =
+        !in_heap(address - reader->survey->base) && type_is_mixed_at(reader->type, at);
+    if (address && !is_ignored)
         *array_push(&reader->survey->references) =
             (struct survey_reference){reader->start + at, address};
 }
@@ -122,9 +125,10 @@ static void read_references(struct survey *survey)
 {
     for (size_t i = 0; i < survey->objects.count; i++) {
         const struct survey_object *object = &survey->objects.items[i];
-        struct field_reader reader = {survey, object->offset + HEADER_BYTES};
+        struct field_reader reader = {survey, survey_type(survey, object),
+                                      object->offset + HEADER_BYTES};
         if (object->in_map)
-            type_each_reference(survey_type(survey, object), shape_count(object->shape), 0,
+            type_each_reference(reader.type, shape_count(object->shape), 0,
                                 object->end - reader.start, read_field, &reader);
     }
 }

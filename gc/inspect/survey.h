@@ -23,7 +23,7 @@ struct survey_link {
     uint64_t in_backpack : 1;
 };
 
-/* A reference field that is not NULL. */
+/* A reference field that holds neither NULL nor what a DSM_MIXED type lets it hold besides. */
 struct survey_reference {
     uint64_t field;
     uint64_t address;

@@ -109,11 +109,13 @@ int allocate_object(void *allocation)
     return allocate_now(allocation);
 }
 
-/* With the lock held, which it releases. */
+/* With the lock held, which it releases. `allocation.bytes` is what precedes the elements. */
 static inline void *allocate_and_leave(struct allocation allocation, uint64_t element_bytes)
 {
     int result;
-    if (unlikely(__builtin_mul_overflow(allocation.count, element_bytes, &allocation.bytes)))
+    uint64_t bytes;
+    if (unlikely(__builtin_mul_overflow(allocation.count, element_bytes, &bytes) ||
+                 __builtin_add_overflow(allocation.bytes, bytes, &allocation.bytes)))
         result =
             fail(DSM_ENOMEM, "%s: %zu elements of %zu bytes overflow any size. Check the count.",
                  allocation.call, allocation.count, element_bytes);
@@ -133,12 +135,24 @@ void *dsm_new(const dsm_type *type, size_t count)
 {
     if (unlikely(rank_enter("dsm_new") != DSM_OK))
         return NULL;
-    if (unlikely(!type || type->defined_in_join != rank.joins) && define_again(type) != DSM_OK)
+    if (unlikely(define_if_needed("dsm_new", type) != DSM_OK))
         return rank_leave_with(NULL);
     return allocate_and_leave(
         (struct allocation){
             .call = "dsm_new", .kind = type->kind, .type = type->id, .count = count},
         type->size);
+}
+
+void *dsm_new_flex(const dsm_type *head, const dsm_type *tail, size_t count)
+{
+    const struct flexible_type *type;
+    if (rank_enter("dsm_new_flex") != DSM_OK)
+        return NULL;
+    if (unlikely(!(type = define_flexible(head, tail))))
+        return rank_leave_with(NULL);
+    return allocate_and_leave(
+        (struct allocation){"dsm_new_flex", type->kind, type->id, count, head->size, 0},
+        tail ? tail->size : 1);
 }
 
 void *dsm_new_refs(size_t count)

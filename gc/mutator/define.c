@@ -5,11 +5,13 @@
 #include "gc/mutator/mutator.h"
 #include "gc/mutator/outdated.h"
 
+#include <inttypes.h>
 #include <string.h>
 
 enum { FIELDS_MAX = 4096 };
 
 static struct dsm_type *defined;
+static struct dsm_type reference = {.size = WORD, .id = TYPE_REFERENCES, .kind = BLOCK_TYPED};
 
 static int check_arguments(const char *name, size_t size, const struct dsm_field *refs,
                            size_t count, unsigned flags)
@@ -17,12 +19,13 @@ static int check_arguments(const char *name, size_t size, const struct dsm_field
     if (!name || !name[0] || strlen(name) > TYPE_NAME_MAX)
         return fail(DSM_EINVAL, "dsm_type_define: a type needs a name of 1 to %d bytes",
                     TYPE_NAME_MAX);
-    if (size == 0 || size > HEAP_SIZE_MAX || (flags & ~(unsigned)DSM_MOVABLE) ||
+    if (size == 0 || size > HEAP_SIZE_MAX || (flags & ~(unsigned)TYPE_PROGRAM_FLAGS) ||
         (count > 0 && !refs))
-        return fail(DSM_EINVAL,
-                    "dsm_type_define: %s needs a size above 0, no flag but DSM_MOVABLE, "
-                    "and an array of its %zu reference fields",
-                    name, count);
+        return fail(
+            DSM_EINVAL,
+            "dsm_type_define: %s needs a size above 0, no flag but DSM_MOVABLE and DSM_MIXED, "
+            "and an array of its %zu reference fields",
+            name, count);
     if (count > FIELDS_MAX)
         return fail(DSM_ELIMIT,
                     "dsm_type_define: %s has more than %d reference fields. Give "
@@ -63,18 +66,19 @@ static int check_overlaps(const struct type_record *record)
     return DSM_OK;
 }
 
+int define_refuse_more(const char *call)
+{
+    return fail(DSM_ELIMIT, "%s: the heap has %d types, or %d MiB of them, which is the most", call,
+                TYPES_MAX, TYPE_SPACE_BYTES >> 20);
+}
+
 static int write_type(struct commit *commit, void *context)
 {
     struct dsm_type *type = context;
     type->id = type_find(&heap, type_name(type->record));
     if (type->id == TYPE_NONE)
         type->id = type_add(&heap, commit, type->record);
-    if (type->id == TYPE_NONE)
-        return fail(DSM_ELIMIT,
-                    "dsm_type_define: the heap has %d types, or %d MiB of them, which is "
-                    "the most",
-                    TYPES_MAX, TYPE_SPACE_BYTES >> 20);
-    return DSM_OK;
+    return type->id == TYPE_NONE ? define_refuse_more("dsm_type_define") : DSM_OK;
 }
 
 static int register_type(struct dsm_type *type)
@@ -95,12 +99,73 @@ static int register_type(struct dsm_type *type)
     return DSM_OK;
 }
 
-int define_again(const dsm_type *type)
+int define_again(const char *call, const dsm_type *type)
 {
     if (!type)
-        return fail(DSM_EINVAL, "dsm_new: the type is NULL. The last failure before that: %s",
+        return fail(DSM_EINVAL, "%s: the type is NULL. The last failure before that: %s", call,
                     dsm_last_error()[0] ? dsm_last_error() : "none");
-    return register_type((struct dsm_type *)type);
+    if (type != &reference)
+        return register_type((struct dsm_type *)type);
+    reference.defined_in_join = rank.joins;
+    return DSM_OK;
+}
+
+struct joining {
+    uint32_t head;
+    uint32_t tail;
+    uint32_t id;
+};
+
+static int write_flexible(struct commit *commit, void *context)
+{
+    struct joining *joining = context;
+    joining->id = type_find_flexible(&heap, joining->head, joining->tail);
+    if (joining->id != TYPE_NONE)
+        return DSM_OK;
+    struct type_record *record = type_record_join(&heap, joining->head, joining->tail);
+    joining->id = type_add(&heap, commit, record);
+    free(record);
+    return joining->id == TYPE_NONE ? define_refuse_more("dsm_new_flex") : DSM_OK;
+}
+
+static int register_flexible(const dsm_type *head, struct flexible_type *flexible)
+{
+    struct joining joining = {head->id, flexible->tail ? flexible->tail->id : TYPE_BYTES, 0};
+    const struct type_record *tail = type_at(&heap, joining.tail);
+    if (tail->field_count > 0 && head->size % WORD)
+        return fail(DSM_EINVAL,
+                    "dsm_new_flex: the tail has references, and would start at byte %" PRIu64
+                    " of %s. Give the head a size that is a multiple of 8.",
+                    head->size, type_name(type_at(&heap, head->id)));
+    rank_latch();
+    joining.id = type_find_flexible(&heap, joining.head, joining.tail);
+    rank_unlatch();
+    int result = joining.id == TYPE_NONE ? token_run(write_flexible, &joining) : DSM_OK;
+    if (result != DSM_OK)
+        return result;
+    flexible->id = joining.id;
+    flexible->kind = type_block_kind(type_at(&heap, joining.id));
+    flexible->defined_in_join = rank.joins;
+    return DSM_OK;
+}
+
+const struct flexible_type *define_flexible(const dsm_type *head, const dsm_type *tail)
+{
+    if (define_if_needed("dsm_new_flex", head) != DSM_OK ||
+        (tail && define_if_needed("dsm_new_flex", tail) != DSM_OK))
+        return NULL;
+    struct flexible_type *flexible = head->flexibles;
+    while (flexible && flexible->tail != tail)
+        flexible = flexible->next;
+    if (unlikely(!flexible)) {
+        flexible = allocate(sizeof *flexible);
+        *flexible = (struct flexible_type){.tail = tail, .next = head->flexibles};
+        ((struct dsm_type *)head)->flexibles = flexible;
+    }
+    return likely(flexible->defined_in_join == rank.joins) ||
+                   register_flexible(head, flexible) == DSM_OK
+               ? flexible
+               : NULL;
 }
 
 bool define_was_tried(const char *name)
@@ -126,12 +191,8 @@ static struct dsm_type *handle_for(struct type_record *record)
         }
     }
     struct dsm_type *type = allocate(sizeof *type);
-    *type = (struct dsm_type){.size = record->size,
-                              .kind = record->flags & DSM_MOVABLE ? BLOCK_CAR
-                                      : record->field_count       ? BLOCK_TYPED
-                                                                  : BLOCK_PLAIN,
-                              .record = record,
-                              .next = defined};
+    *type = (struct dsm_type){
+        .size = record->size, .kind = type_block_kind(record), .record = record, .next = defined};
     return defined = type;
 }
 
@@ -148,6 +209,11 @@ const dsm_type *dsm_type_define(const char *name, size_t size, const struct dsm_
     struct dsm_type *type = handle_for(record);
     int result = type->defined_in_join == rank.joins ? DSM_OK : register_type(type);
     return rank_leave(result) == DSM_OK ? type : NULL;
+}
+
+const dsm_type *dsm_type_reference(void)
+{
+    return &reference;
 }
 
 const dsm_type *dsm_type_site_define(struct dsm_type_site *site)

@@ -52,7 +52,7 @@ static inline void link_reference(void *context, uint64_t at)
     uint64_t target = references_resolve_stored(address);
     if (likely(target))
         references_add(LINK_ADD, target, scan->object + HEADER_BYTES + at);
-    else
+    else if (!references_may_hold(scan->shape, at, address))
         scan->check_result = references_refuse(scan->object, scan->shape, at, address);
 }
 

@@ -6,7 +6,9 @@
 #include "dsm/rank/view/view.h"
 #include "gc/heap/types.h"
 #include "gc/mutator/allocate.h"
+#include "gc/mutator/define.h"
 #include "gc/mutator/outdated.h"
+#include "gc/mutator/references.h"
 
 #include <string.h>
 
@@ -24,6 +26,7 @@ struct path {
 struct name_call {
     struct path path;
     void *object;
+    const dsm_type *type; /* that a look-up expects */
 };
 
 static int copy_path(const char *call, const char *text, bool is_directory, struct path *path)
@@ -203,10 +206,25 @@ static int lookup(void *context)
     struct name_call *call = context;
     uint64_t entry = follow(find_link(&call->path));
     if (!entry)
-        return not_bound("dsm_lookup", &call->path);
+        return not_bound(call->type ? "dsm_lookup_as" : "dsm_lookup", &call->path);
     call->object = (void *)load_word(entry + OBJECT);
     outdated_find_new();
     return DSM_OK;
+}
+
+static int lookup_as(void *context)
+{
+    struct name_call *call = context;
+    int result = define_if_needed("dsm_lookup_as", call->type);
+    if (result != DSM_OK || (result = lookup(call)) != DSM_OK)
+        return result;
+    uint64_t object = heap_locate(&heap, offset_of_address(call->object)).object;
+    uint32_t found = type_head(&heap, shape_type(references_shape_of(object)));
+    if (found == call->type->id)
+        return DSM_OK;
+    return fail(DSM_ETYPE, "dsm_lookup_as: the object at %.200s is of type %.100s, not %.100s",
+                call->path.text, type_name(type_at(&heap, found)),
+                type_name(type_at(&heap, call->type->id)));
 }
 
 static int run(const char *name, const char *path, unsigned flags, int (*body)(void *),
@@ -236,6 +254,13 @@ void *dsm_lookup(const char *path)
 {
     struct name_call call = {.object = NULL};
     return run("dsm_lookup", path, DSM_READONLY, lookup, &call) == DSM_OK ? call.object : NULL;
+}
+
+void *dsm_lookup_as(const char *path, const dsm_type *type)
+{
+    struct name_call call = {.type = type};
+    return run("dsm_lookup_as", path, DSM_READONLY, lookup_as, &call) == DSM_OK ? call.object
+                                                                                : NULL;
 }
 
 struct listed {

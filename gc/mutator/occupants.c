@@ -85,7 +85,8 @@ static struct remembered find_remembered(uint64_t offset)
         uint64_t shape = shape_at(place.object);
         uint32_t type = shape_type(shape) < heap.directory->type_count ? shape_type(shape) : 0;
         return (struct remembered){place.object + HEADER_BYTES,
-                                   shape_count(shape) * type_at(&heap, type)->size, type};
+                                   type_object_bytes(type_at(&heap, type), shape_count(shape)),
+                                   type};
     }
     for (uint64_t age = 1; age <= min_u64(large_count, LARGE_KEPT); age++) {
         const struct remembered *known = &large[(large_count - age) % LARGE_KEPT];

@@ -39,8 +39,17 @@ static void gather_declared(void)
     images_find_marked(DSM_SITE_MARK_, sizeof(struct dsm_type_site), add_site);
 }
 
+uint32_t outdated_part(uint32_t type)
+{
+    const struct type_parts *parts = type_parts(type_at(&heap, type));
+    if (parts)
+        type = table_find(&outdated_types, parts->head) ? parts->head : parts->tail;
+    return type && table_find(&outdated_types, type) ? type : TYPE_NONE;
+}
+
 void outdated_describe(uint32_t type, char *text, size_t size)
 {
+    type = outdated_part(type);
     const struct type_record *ours = (const void *)*table_find(&outdated_types, type);
     type_differs(type_at(&heap, type), ours, text, size);
 }
@@ -51,7 +60,7 @@ static void compare_with_declared(uint32_t id)
     const struct type_record *known = type_at(&heap, id);
     const struct type_record *differing = NULL;
     char difference[TYPE_DIFFERENCE_MAX];
-    if (type_is_outdated(id) || define_was_tried(type_name(known)))
+    if (type_parts(known) || type_is_outdated(id) || define_was_tried(type_name(known)))
         return;
     gather_declared();
     for (size_t i = 0; i < declared.count; i++) {

@@ -15,9 +15,12 @@ void outdated_find_new(void);
 void outdated_clear(uint32_t type);
 void outdated_forget(void);
 
+/* The type itself, or a flexible one's head or tail, if that is outdated; or else TYPE_NONE. */
+uint32_t outdated_part(uint32_t type);
+
 static inline bool type_is_outdated(uint32_t type)
 {
-    return unlikely(outdated_types.count > 0) && type && table_find(&outdated_types, type);
+    return unlikely(outdated_types.count > 0) && outdated_part(type);
 }
 
 /* How an outdated type differs. It does not allocate. */

@@ -35,19 +35,38 @@ static bool has_references(const struct place *place)
            type_at(&heap, heap.blocks[place->block].type)->field_count > 0;
 }
 
-/* A large object's shape comes from the map, since its header may be on a page that is not here. */
 static uint64_t shape_at(const struct place *place)
 {
-    if (kind_is_small(place->kind))
-        return view_published_word(place->object);
-    const struct block *block = &heap.blocks[place->block];
-    return shape_of(block->type, block->bytes / type_at(&heap, block->type)->size);
+    return kind_is_small(place->kind) ? view_published_word(place->object)
+                                      : large_shape(&heap, &heap.blocks[place->block]);
+}
+
+uint64_t references_shape_of(uint64_t object)
+{
+    struct place place = heap_locate(&heap, object);
+    if (!kind_is_small(place.kind))
+        return large_shape(&heap, &heap.blocks[place.block]);
+    /* Not the published word, which a new object lacks. */
+    page_fetched(object);
+    return *(const word_t *)view_bytes(object, ACCESS_READ);
+}
+
+/* A later job may map more of a stored heap's range than this one does. */
+static bool is_outside_heap(uint64_t value)
+{
+    return offset_of_address((const void *)value) >= rank.store.geometry.image_range;
+}
+
+bool references_may_hold(uint64_t shape, uint64_t at, uint64_t value)
+{
+    return is_outside_heap(value) && type_is_mixed_at(type_at(&heap, shape_type(shape)), at);
 }
 
 static const char *name_field(uint64_t shape, uint64_t at, char text[FIELD_TEXT_MAX])
 {
     const struct type_record *type = type_at(&heap, shape_type(shape));
-    bool by_element = shape_count(shape) > 1 && shape_type(shape) >= BUILT_IN_TYPES;
+    bool by_element =
+        shape_count(shape) > 1 && shape_type(shape) >= BUILT_IN_TYPES && !type_parts(type);
     type_describe_field(type, by_element ? 1 : shape_count(shape), at, text, FIELD_TEXT_MAX);
     if (by_element)
         snprintf(text + strlen(text), FIELD_TEXT_MAX - strlen(text), " of element %" PRIu64,
@@ -60,9 +79,10 @@ int references_refuse(uint64_t object, uint64_t shape, uint64_t at, uint64_t add
     char field[FIELD_TEXT_MAX];
     return fail(DSM_EBADREF,
                 "%s in %p holds %p, %s. Reference fields take NULL or an address from "
-                "dsm_new or dsm_alloc.",
+                "dsm_new or dsm_alloc.%s",
                 name_field(shape, at, field), address_at(object + HEADER_BYTES), (void *)address,
-                mutator_describe_stray(address));
+                mutator_describe_stray(address),
+                is_outside_heap(address) ? " Those of a DSM_MIXED type take this value too." : "");
 }
 
 int references_refuse_stray(uint64_t offset)
@@ -116,7 +136,7 @@ static inline void check_reference(void *context, uint64_t at)
     change->masks[word] = 0xff;
     uint64_t address = ((const word_t *)change->bytes)[word];
     uint64_t target = references_resolve_stored(address);
-    if (unlikely(address && !target)) {
+    if (unlikely(address && !target) && !references_may_hold(check->shape, at, address)) {
         check->check_result = references_refuse(check->object, check->shape, at, address);
         change_reject(change, check->old, word);
         return;
@@ -259,7 +279,7 @@ static bool is_field(uint64_t offset)
     uint64_t shape = shape_at(&place);
     const struct type_record *type = type_at(&heap, shape_type(shape));
     uint64_t at = offset - place.object - HEADER_BYTES;
-    return at < shape_count(shape) * type->size && type_has_reference_at(type, at % type->size);
+    return at < type_object_bytes(type, shape_count(shape)) && type_has_reference_at(type, at);
 }
 
 enum merging references_merging(uint64_t offset, uint64_t before, uint64_t theirs)

@@ -37,6 +37,11 @@ static inline uint64_t references_resolve_stored(uint64_t address)
                                                                                           : object;
 }
 
+/* Of a live object, or one that the open transaction has made. It may fetch a page. */
+uint64_t references_shape_of(uint64_t object);
+/* Whether the field `at` bytes into an object may hold a value that is in no object. */
+bool references_may_hold(uint64_t shape, uint64_t at, uint64_t value);
+
 /* These fail with DSM_EBADREF and say why. */
 int references_refuse(uint64_t object, uint64_t shape, uint64_t at, uint64_t address);
 int references_refuse_stray(uint64_t offset);

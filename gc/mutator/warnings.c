@@ -25,10 +25,20 @@ void warn_if_unlisted_pointer(uint64_t object, uint64_t shape, uint64_t at, uint
         heap.blocks[object >> PARTITION_SHIFT].kind == BLOCK_SPREAD)
         return;
     const struct type_record *type = type_at(&heap, id);
-    if (type_has_reference_at(type, at % type->size) ||
-        (*table_insert(&fields, shape_of(id, at % type->size)))++ > 0)
+    const struct type_span span = type_span_at(type, at);
+    uint64_t offset = span.start + (at - span.start) % span.size;
+    /* The slot may have room past the last element. */
+    bool is_in_object = at < type_object_bytes(type, shape_count(shape));
+    if ((type_has_reference_at(type, at) && (is_in_object || !span.start)) ||
+        (*table_insert(&fields, shape_of(id, offset)))++ > 0)
         return;
-    if (id == TYPE_BYTES)
+    if (span.start)
+        warn_user("check: a pointer in a tail that does not list it: byte %" PRIu64
+                  " of the %.200s "
+                  "at %p holds %p. The collector does not see it, and may free that object. Give "
+                  "dsm_new_flex a tail with that reference, and a count that covers it.",
+                  at, type_name(type), address_at(object + HEADER_BYTES), (void *)value);
+    else if (id == TYPE_BYTES)
         warn_user("check: a pointer in plain data: byte %" PRIu64 " of the object at %p, from "
                   "dsm_alloc, holds %p. The collector does not see it, and may free that object. "
                   "Use dsm_new or dsm_new_refs for what holds pointers, or pin their targets.",
@@ -38,7 +48,7 @@ void warn_if_unlisted_pointer(uint64_t object, uint64_t shape, uint64_t at, uint
             "check: a pointer in a field that its type does not list: the field at offset "
             "%" PRIu64 " of %.200s, in the object at %p, holds %p. The collector does not "
             "see it, and may free that object. Name the field in DSM_TYPE, or pin its target.",
-            at % type->size, type_name(type), address_at(object + HEADER_BYTES), (void *)value);
+            offset, type_name(type), address_at(object + HEADER_BYTES), (void *)value);
 }
 
 void warn_if_same_bytes(uint64_t offset, uint64_t before, uint64_t ours, uint64_t theirs)

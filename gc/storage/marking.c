@@ -221,8 +221,7 @@ static bool scan_large(struct collector_storage *storage, uint64_t block)
     uint64_t start = object + HEADER_BYTES;
     uint64_t until = min_u64(round_up(start + *scanned + 1, PARTITION_BYTES) - start, about->bytes);
     uint64_t pages = PARTITION_BYTES >> store->geometry.page_shift;
-    uint64_t shape =
-        shape_of(about->type, about->bytes / type_at(&collector->heap, about->type)->size);
+    uint64_t shape = large_shape(&collector->heap, about);
     if (*scanned < until &&
         !pages_are_blank(store, ((start + *scanned) >> PARTITION_SHIFT) * pages, pages))
         scan_fields(storage, object, shape, *scanned, until);

@@ -11,7 +11,7 @@
 #define AT(type, field, offset) IS(offsetof(struct type, field), offset)
 #define SIZE(type, bytes) IS(sizeof(struct type), bytes)
 
-IS(FORMAT_VERSION, 1);
+IS(FORMAT_VERSION, 2);
 IS(DISK_BLOCK, 4096);
 IS(SEGMENT_BYTES, 65536);
 IS(PARTITION_BYTES, 65536);
@@ -127,12 +127,21 @@ AT(type_field, count, 8);
 AT(type_field, name_at, 16);
 SIZE(type_field, 24);
 
+AT(type_parts, head_fields, 8);
+AT(type_parts, head, 12);
+AT(type_parts, tail, 16);
+AT(type_parts, tail_name_at, 20);
+SIZE(type_parts, 24);
+
 IS(TYPE_BYTES, 1);
 IS(TYPE_REFERENCES, 2);
 IS(TYPE_NAME, 3);
 IS(TYPE_ANCHOR, 4);
 IS(BUILT_IN_TYPES, 5);
 IS(DSM_MOVABLE, 1);
+IS(DSM_MIXED, 2);
+IS(TYPE_FLEXIBLE, 0x100);
+IS(TYPE_MIXED_TAIL, 0x200);
 
 AT(header, link_low, 8);
 AT(header, link_high, 20);

@@ -277,12 +277,15 @@ static void see_the_marking_end(void)
     slabs_check("/slabs", SLABS);
 }
 
-/* No host here has another page size, so this rewrites a checkpoint as if one had made it. */
-static void double_the_page_size(void)
+enum { PAGE_SIZE_DOUBLED, FIRST_VERSION };
+
+/* As if another kind of host, or an older release, had made the checkpoint. */
+static void rewrite_head(void)
 {
     size_t size = 0;
     struct checkpoint_head *head = heap_file_read(0, "checkpoint", &size);
-    head->page_shift++;
+    head->page_shift += variant == PAGE_SIZE_DOUBLED;
+    head->version = variant == FIRST_VERSION ? 1 : head->version;
     head->checksum =
         XXH3_64bits_withSeed(&head->identity, size - offsetof(struct checkpoint_head, identity),
                              (uint64_t)head->page_shift << 32 | head->version);
@@ -320,7 +323,8 @@ static const struct job_case steps[] = {
     CASE(rely_on_the_deltas, 1),
     CASE(crash_in_a_marking, 1),
     CASE(see_the_marking_end, 1),
-    CASE(double_the_page_size, 1, .start = OWN_INIT),
+    VARIANT(rewrite_head, PAGE_SIZE_DOUBLED, 1, .start = OWN_INIT),
+    VARIANT(rewrite_head, FIRST_VERSION, 1, .start = OWN_INIT),
 };
 
 JOB_MAIN(steps)

@@ -53,10 +53,11 @@ prints_shared_memory() {
     local commands=("${@:2}")
     debug 'break look' "${commands[@]:-run}" 'print list->next->value' 'dsm-print list->next->next->value' \
         'dsm-print list->next->text' 'dsm-print/x list->value' 'print list->value' \
+        'dsm-print (long)list->word->tag' 'dsm-print list->word->text' 'dsm-print/d list->word->text[49999]' \
         'dsm-print list[4000].value' continue
     ! grep -q 'extended state status' out || skip 'this gdb cannot call functions on this processor'
     has out '^Cannot access memory'
-    same "$(values)" '33|"link 22"|0xb|11'
+    same "$(values)" '33|"link 22"|0xb|11|11|"first"|1'
     has out 'is in no shared object'
     has out '^sum 66$'
     has out 'exited normally'

@@ -118,6 +118,30 @@ test_ls_and_show() {
     finish
 }
 
+test_show_knows_tails_and_mixed_fields() {
+    cat >rows.c <<'EOF'
+#include <txdsm.h>
+struct row { void *tag, *next; };
+struct pair { long key; char *value; };
+int main(void)
+{
+    dsm_init();
+    const dsm_type *head = DSM_TYPE_WITH(DSM_MIXED, struct row, tag, next);
+    struct row *row = dsm_new_flex(head, DSM_TYPE(struct pair, value), 3);
+    *row = (struct row){(void *)7, dsm_new_flex(head, NULL, 5)};
+    ((struct pair *)(row + 1))[2].value = dsm_alloc(9);
+    return dsm_bind("/row", row) || dsm_finalize();
+}
+EOF
+    compile rows rows.c
+    expect 0 dsmrun --heap heap ./rows
+    echo none >labels
+    expect 0 dsmctl show /row --heap heap
+    same "$(labelled grep -E '^(type|size|row)')" 'type row + pair[3]|size 64 bytes|row.next ? row + bytes[5] node 0|row.tail[2].value ? bytes[9] node 0'
+    expect 0 dsmctl show /row --heap heap --json
+    json '[.type, .count, .tail, .bytes]' '["row",1,{"type":"pair","count":3},64]'
+}
+
 test_an_empty_heap() {
     launch 1 2 empty
     for command in ls 'backlinks --all'; do

@@ -150,10 +150,10 @@ test_wrong_folders_are_refused() {
 test_other_formats_are_refused() {
     step nothing
     cp heap/node-0/checkpoint right
-    printf '\2' | dd of=heap/node-0/checkpoint bs=1 seek=8 conv=notrunc status=none
-    refused 1 'heap/node-0/checkpoint has format version 2 .* newer txdsm'
+    printf '\3' | dd of=heap/node-0/checkpoint bs=1 seek=8 conv=notrunc status=none
+    refused 1 'heap/node-0/checkpoint has format version 3 .* newer txdsm'
     cp right heap/node-0/checkpoint
-    TXDSM_HEAP=heap expect 0 "$build/tests/stored_steps" --rank double_the_page_size
+    TXDSM_HEAP=heap expect 0 "$build/tests/stored_steps" --rank rewrite_head.PAGE_SIZE_DOUBLED
     refused 1 "heap has a page size of $((2 * $(getconf PAGESIZE))) bytes"
 }
 
@@ -372,6 +372,18 @@ test_sample_heap_opens() {
         expect 0 dsmrun --heap heap --nodes 2 -n 1 "$build/tests/stored_sample" --rank check
         rm -r heap
     done
+}
+
+# The release reads up to version 1, and would misread what a later job may commit.
+test_older_format_is_raised_before_any_commit() {
+    local version=(od -An -tu4 -j8 -N4 heap/node-0/checkpoint)
+    step make_future_garbage
+    TXDSM_HEAP=heap expect 0 "$build/tests/stored_steps" --rank rewrite_head.FIRST_VERSION
+    expect 0 dsmctl check --heap heap
+    (($("${version[@]}") == 1))
+    step crash_in_a_lock
+    (($("${version[@]}") == 2))
+    expect 0 dsmctl check --heap heap
 }
 
 run_tests ''

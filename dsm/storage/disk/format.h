@@ -5,7 +5,7 @@
 #include "dsm/base/basics.h"
 
 #define FORMAT_MAGIC "txdsm\r\n"
-enum { FORMAT_VERSION = 1 };
+enum { FORMAT_VERSION = 2 };
 
 _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "files hold integers as memory does");
 

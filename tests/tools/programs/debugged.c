@@ -10,8 +10,14 @@
 struct link {
     struct link *next;
     char *text;
+    struct word *word;
     char padding[200000];
     long value;
+};
+
+struct word {
+    void *tag;
+    char text[];
 };
 
 /* Debuggers must not take it for the runtime's variable of that name. */
@@ -23,11 +29,15 @@ static void build_list(void)
     DSM_TX(0) {
         struct link *head = NULL;
         for (long value = 33; value > 0; value -= 11) {
-            struct link *link = dsm_new(DSM_TYPE(struct link, next, text), 1);
+            struct link *link = dsm_new(DSM_TYPE(struct link, next, text, word), 1);
             link->next = head;
             link->value = value;
             link->text = dsm_alloc(16);
             snprintf(link->text, 16, "link %ld", value);
+            link->word = dsm_new_flex(DSM_TYPE_WITH(DSM_MIXED, struct word, tag), NULL, 50000);
+            link->word->tag = (void *)value;
+            strcpy(link->word->text, "first");
+            link->word->text[49999] = 1;
             head = link;
         }
         dsm_bind("/list", head);

@@ -16,6 +16,10 @@ struct node {
     unsigned char small;
 };
 
+struct tagged {
+    uintptr_t value;
+};
+
 struct wide {
     void *a, *b, *c, *d, *e, *f, *g, *h, *i, *j, *k, *l, *m, *n, *o, *p;
 };
@@ -38,6 +42,10 @@ int main(void)
     const struct point corner = {1.5, 2.5};
     if (dsm_init() != DSM_OK || !DSM_TYPE(struct point) ||
         !DSM_TYPE(struct wide, a, b, c, d, e, f, g, h, i, j, k, l, m, n, o, p))
+        return 1;
+    const dsm_type *mixed = DSM_TYPE_WITH(DSM_MOVABLE | DSM_MIXED, struct tagged, value);
+    if (dsm_bind("/tagged", dsm_new_flex(mixed, DSM_REFERENCE, 2)) != DSM_OK ||
+        !dsm_lookup_as("/tagged", mixed))
         return 1;
     struct node *node = new_node();
     DSM_TX(DSM_DECLARED | DSM_NOSYNC) {

@@ -7,7 +7,7 @@
 
 static uint64_t size_of(const struct survey *survey, const struct survey_object *object)
 {
-    return shape_count(object->shape) * survey_type(survey, object)->size;
+    return type_object_bytes(survey_type(survey, object), shape_count(object->shape));
 }
 
 static uint64_t count_in_backpack(const struct survey *survey)

@@ -40,7 +40,7 @@ void describe_word(const struct survey *survey, uint64_t word, struct field_desc
                         &is_reference);
     if (is_reference)
         return;
-    if (shape_count(object->shape) == 1 || type->size <= 1)
+    if (shape_count(object->shape) == 1 || type->size <= 1 || type_parts(type))
         snprintf(about->name, sizeof about->name, "%s+%" PRIu64, type_short_name(type), at);
     else
         snprintf(about->name, sizeof about->name, "%s[%" PRIu64 "]+%" PRIu64, type_short_name(type),
@@ -59,9 +59,13 @@ json_t *json_of_field(const struct field_description *about)
 struct type_text describe_type(const struct survey *survey, const struct survey_object *object)
 {
     struct type_text type;
-    const char *name = type_short_name(survey_type(survey, object));
+    const struct type_record *record = survey_type(survey, object);
+    const char *name = type_short_name(record);
     const char *remark = object->is_old_copy ? " (old copy)" : "";
-    if (shape_count(object->shape) == 1)
+    if (type_parts(record))
+        snprintf(type.text, sizeof type.text, "%s + %s[%" PRIu64 "]%s", name,
+                 type_tail_name(record), shape_count(object->shape), remark);
+    else if (shape_count(object->shape) == 1)
         snprintf(type.text, sizeof type.text, "%s%s", name, remark);
     else
         snprintf(type.text, sizeof type.text, "%s[%" PRIu64 "]%s", name, shape_count(object->shape),
@@ -71,11 +75,17 @@ struct type_text describe_type(const struct survey *survey, const struct survey_
 
 json_t *json_of_object(const struct survey *survey, const struct survey_object *object)
 {
-    return json_pack("{so so so si so*}", "address",
+    const struct type_record *type = survey_type(survey, object);
+    uint64_t count = shape_count(object->shape);
+    json_t *tail = type_parts(type)
+                       ? json_pack("{so so}", "type", json_of_text(type_tail_name(type)), "count",
+                                   json_of_count(count))
+                       : NULL;
+    return json_pack("{so so so so* si so*}", "address",
                      json_of_address(survey_address(survey, object->offset)), "type",
-                     json_of_text(type_short_name(survey_type(survey, object))), "count",
-                     json_of_count(shape_count(object->shape)), "home", (int)object->home,
-                     "old_copy", object->is_old_copy ? json_true() : NULL);
+                     json_of_text(type_short_name(type)), "count", json_of_count(tail ? 1 : count),
+                     "tail", tail, "home", (int)object->home, "old_copy",
+                     object->is_old_copy ? json_true() : NULL);
 }
 
 const char *describe_hold(enum hold hold)

@@ -20,12 +20,12 @@ void describe_field(const struct survey *survey, uint64_t field, struct field_de
 void describe_word(const struct survey *survey, uint64_t word, struct field_description *about);
 json_t *json_of_field(const struct field_description *about);
 
-/* Such as "tree", or "tree[8]" for an array, or "tree (old copy)". */
+/* Such as "tree", "tree[8]" for an array, "word + bytes[5]" or "tree (old copy)". */
 struct type_text {
-    char text[TYPE_NAME_MAX + 48];
+    char text[2 * TYPE_NAME_MAX + 48];
 };
 struct type_text describe_type(const struct survey *survey, const struct survey_object *object);
-/* The object's address, type, count and home. */
+/* The object's address, type, count and home, and a flexible one's tail. */
 json_t *json_of_object(const struct survey *survey, const struct survey_object *object);
 /* What keeps an object, in one word. */
 const char *describe_hold(enum hold hold);
