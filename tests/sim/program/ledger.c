@@ -10,7 +10,7 @@ enum { PAGE_WORDS = 512, LINE_WORDS = 8, SHARE_WORDS = 4 * PAGE_WORDS, FIRST_LOC
 enum { KEYS_MAX = TABLE_KEYS + RANKS_MAX * KEYS_A_RANK };
 
 /* Lines count from 1 here, and 0 is none. */
-struct arrival {
+struct barrier_lines {
     uint32_t line;
     uint32_t returned_line;
 };
@@ -21,7 +21,7 @@ struct author {
     uint32_t line;
     uint32_t returned_line; /* of its last commit that wrote */
     uint32_t barriers;
-    struct arrival arrivals[2]; /* by the barrier's parity */
+    struct barrier_lines arrivals[2]; /* by the barrier's parity */
 };
 
 struct lock {
@@ -154,7 +154,7 @@ uint32_t ledger_last_value(void)
 static uint32_t line_before_barrier(uint32_t rank, uint32_t barrier)
 {
     const struct author *author = &board.authors[rank];
-    const struct arrival *arrival = &author->arrivals[barrier % 2];
+    const struct barrier_lines *arrival = &author->arrivals[barrier % 2];
     if (author->barriers < barrier)
         return author->returned_line;
     return is_struck(&cluster.ranks[rank]) ? arrival->returned_line : arrival->line;
@@ -164,7 +164,7 @@ void ledger_barrier(void)
 {
     struct author *author = this_author();
     uint32_t barrier = ++author->barriers;
-    author->arrivals[barrier % 2] = (struct arrival){author->line, author->returned_line};
+    author->arrivals[barrier % 2] = (struct barrier_lines){author->line, author->returned_line};
     must(dsm_barrier());
     end_if_banned();
     add_line(COMMITTED, 0);
