@@ -23,18 +23,20 @@ sim-charts: $(BUILD)/tests/sim_scaling
 
 $(BUILD)/obj/tests/sim/%.o: ALL_CPPFLAGS += $(SIM_LOCALS)
 
-$(SIM_RUNTIME): SIM_FLAGS = -fsanitize-coverage=trace-pc
-$(SIM_RANK_SIDE): SIM_FLAGS += -DSIM_RANK \
+$(SIM_RUNTIME): SIM_COUNTING = -fsanitize-coverage=trace-pc
+$(SIM_RANK_SIDE): SIM_FLAGS = -DSIM_RANK \
 	$(if $(SANITIZE),$(if $(findstring clang,$(CC)),-mllvm -asan-globals=0,--param asan-globals=0))
 $(SIM_RANK_SIDE): SIM_SECTIONS := $(foreach s,.bss .data .data.rel .data.rel.local,\
 	--rename-section $(s)=sim_globals,alloc,load,contents,data)
 # The simulator calls this one itself, and must not be preempted.
-$(BUILD)/obj/simulated/dsm/base/memory.o: SIM_FLAGS =
+$(BUILD)/obj/simulated/dsm/base/memory.o: SIM_COUNTING =
+# A release build has no VERIFY, so it takes no simulated time.
+$(filter %/verify.o,$(SIM_RUNTIME)): SIM_COUNTING =
 
 $(BUILD)/obj/simulated/%.o: %.c $(addprefix tests/sim/machine/,calls.map prelude.h) | $(BUILD)/packages-checked
 	@mkdir -p $(@D)
 	$(call step,SIM)$(CC) $(ALL_CPPFLAGS) $(SIM_LOCALS) -U_FORTIFY_SOURCE -UTXDSM_VERIFY -DTXDSM_VERIFY=sim_verifies -include tests/sim/machine/prelude.h \
-		$(ALL_CFLAGS) $(SIM_FLAGS) -MMD -MP -c $< -o $@
+		$(ALL_CFLAGS) $(SIM_COUNTING) $(SIM_FLAGS) -MMD -MP -c $< -o $@
 	@objcopy --redefine-syms=tests/sim/machine/calls.map $(SIM_SECTIONS) $@
 
 $(filter-out %_scaling,$(SIM_PROGRAMS)): SIM_WATCH := $(call sim_wraps_in,\

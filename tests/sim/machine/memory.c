@@ -12,11 +12,21 @@ enum { REGIONS_MAX = 8192, REGION_PAGES_MAX = 1 << 16 };
 #define ALIGNMENT_BYTES (2 * MIB)
 #define RESERVED_BYTES_MAX (64 * 1024 * GIB)
 
+/* Looking at a page costs a thirtieth of a fault. Pages mostly come in runs, which share a fault.
+ */
+enum { BLANK_RUNS_TO_CLOSE = 10, PAGES_A_FAULT = 32 };
+
+struct known_page {
+    uint8_t *start;
+    uint32_t blank_runs; /* in a row that left it zero. With enough it is closed to stores, and
+                            needs no look. */
+};
+
 struct region {
     uint8_t *start;
     uint64_t size;
     bool in_use;
-    uint8_t **pages; /* that were ever touched, in order */
+    struct known_page *pages; /* that were ever written, in order */
     size_t page_count;
 };
 
@@ -40,7 +50,7 @@ static size_t count_pages_before(const struct region *region, const void *addres
     size_t first = 0;
     for (size_t end = region->page_count; first < end;) {
         size_t middle = (first + end) / 2;
-        if (region->pages[middle] < (const uint8_t *)address)
+        if (region->pages[middle].start < (const uint8_t *)address)
             first = middle + 1;
         else
             end = middle;
@@ -48,19 +58,41 @@ static size_t count_pages_before(const struct region *region, const void *addres
     return first;
 }
 
+static bool is_closed(const struct known_page *page)
+{
+    return page->blank_runs >= BLANK_RUNS_TO_CLOSE;
+}
+
+static bool adjoins_next(const struct region *region, size_t index)
+{
+    return index + 1 < region->page_count &&
+           region->pages[index + 1].start == region->pages[index].start + page_bytes;
+}
+
+static bool open_page(struct region *region, uint8_t *page)
+{
+    struct known_page *pages = region->pages;
+    size_t at = count_pages_before(region, page);
+    if (at == region->page_count || pages[at].start != page) {
+        if (region->page_count == REGION_PAGES_MAX)
+            return false;
+        memmove(&pages[at + 1], &pages[at], (region->page_count++ - at) * sizeof *pages);
+    }
+    pages[at] = (struct known_page){.start = page};
+    size_t count = 1;
+    for (; count < PAGES_A_FAULT && adjoins_next(region, at + count - 1) &&
+           is_closed(&pages[at + count]);
+         count++)
+        pages[at + count].blank_runs = BLANK_RUNS_TO_CLOSE / 2;
+    return mprotect(page, count * page_bytes, PROT_READ | PROT_WRITE) == 0;
+}
+
 static void on_fault(int number, siginfo_t *info, void *context)
 {
     (void)context;
     struct region *region = recycling ? region_at(info->si_addr) : NULL;
-    uint8_t *page = (uint8_t *)((uintptr_t)info->si_addr & ~(page_bytes - 1));
-    if (region && region->page_count < REGION_PAGES_MAX &&
-        mprotect(page, page_bytes, PROT_READ | PROT_WRITE) == 0) {
-        size_t at = count_pages_before(region, page);
-        memmove((void *)&region->pages[at + 1], (void *)&region->pages[at],
-                (region->page_count++ - at) * sizeof page);
-        region->pages[at] = page;
+    if (region && open_page(region, (uint8_t *)((uintptr_t)info->si_addr & ~(page_bytes - 1))))
         return;
-    }
     report_crash(info->si_addr);
     sigaction(number, &earlier_action, NULL);
 }
@@ -105,7 +137,7 @@ static void make_room_for(uint64_t size)
         total -= regions[i].size;
         munmap(regions[i].start, regions[i].size);
         if (recycling)
-            munmap((void *)regions[i].pages, REGION_PAGES_MAX * sizeof(void *));
+            munmap(regions[i].pages, REGION_PAGES_MAX * sizeof(struct known_page));
         regions[i] = regions[--region_count];
     }
 }
@@ -123,13 +155,25 @@ void *memory_map(uint64_t size)
         errx(2, "a run may have %d mappings at most", REGIONS_MAX);
     if (region == regions + region_count) {
         *region = (struct region){
-            .start = reserve(size, recycling ? PROT_NONE : PROT_READ | PROT_WRITE), .size = size};
+            .start = reserve(size, recycling ? PROT_READ : PROT_READ | PROT_WRITE), .size = size};
         if (recycling)
-            region->pages = reserve(REGION_PAGES_MAX * sizeof(void *), PROT_READ | PROT_WRITE);
+            region->pages =
+                reserve(REGION_PAGES_MAX * sizeof(struct known_page), PROT_READ | PROT_WRITE);
         region_count++;
     }
     region->in_use = true;
     return region->start;
+}
+
+static void clear_page(struct known_page *page)
+{
+    static const uint8_t zeros[4096];
+    for (size_t at = 0; at < page_bytes; at += sizeof zeros) {
+        if (memcmp(page->start + at, zeros, sizeof zeros) == 0)
+            continue;
+        memset(page->start + at, 0, sizeof zeros);
+        page->blank_runs = 0;
+    }
 }
 
 void memory_clear(void *start, uint64_t size)
@@ -143,10 +187,45 @@ void memory_clear(void *start, uint64_t size)
     }
     size_t end = count_pages_before(region, (uint8_t *)start + size);
     for (size_t i = count_pages_before(region, start); i < end; i++)
-        memset(region->pages[i], 0, page_bytes);
+        if (!is_closed(&region->pages[i]))
+            clear_page(&region->pages[i]);
 }
 
-uint64_t memory_compare(const uint8_t *a, const uint8_t *b, uint64_t size)
+/* Otherwise each run would clear all that any earlier one has touched. */
+static void recycle(struct region *region)
+{
+    size_t closing = 0;
+    for (size_t i = 0; i < region->page_count; i++) {
+        struct known_page *page = &region->pages[i];
+        if (is_closed(page))
+            continue;
+        page->blank_runs++;
+        clear_page(page);
+        bool closes = is_closed(page);
+        closing += closes;
+        if (closing == 0 || (closes && adjoins_next(region, i) && !is_closed(page + 1)))
+            continue;
+        uint8_t *end = page->start + (closes ? page_bytes : 0);
+        if (mprotect(end - closing * page_bytes, closing * page_bytes, PROT_READ) != 0)
+            err(2, "cannot close pages");
+        closing = 0;
+    }
+}
+
+/* The first page that is open in `a` and differs, or else the last page. */
+static uint64_t first_differing_page(const uint8_t *a, const uint8_t *b, uint64_t size)
+{
+    const struct region *region = region_at(a);
+    size_t end = count_pages_before(region, a + size - size % page_bytes);
+    for (size_t i = count_pages_before(region, a); i < end; i++) {
+        uint64_t at = (uint64_t)(region->pages[i].start - a);
+        if (!is_closed(&region->pages[i]) && memcmp(a + at, b + at, page_bytes) != 0)
+            return at;
+    }
+    return size - size % page_bytes;
+}
+
+static uint64_t first_differing_resident_page(const uint8_t *a, const uint8_t *b, uint64_t size)
 {
     size_t pages = size / page_bytes;
     unsigned char *resident = malloc(2 * pages);
@@ -158,6 +237,14 @@ uint64_t memory_compare(const uint8_t *a, const uint8_t *b, uint64_t size)
         if (((resident[i] | resident[pages + i]) & 1) && memcmp(a + at, b + at, page_bytes) != 0)
             break;
     free(resident);
+    return at;
+}
+
+uint64_t memory_compare(const uint8_t *a, const uint8_t *b, uint64_t size)
+{
+    uint64_t at = recycling
+                      ? min_u64(first_differing_page(a, b, size), first_differing_page(b, a, size))
+                      : first_differing_resident_page(a, b, size);
     while (at < size && a[at] == b[at])
         at++;
     return at;
@@ -224,7 +311,9 @@ void memory_end_run(void)
 void memory_unmap_all(void)
 {
     for (size_t i = 0; i < region_count; i++) {
-        if (regions[i].in_use)
+        if (regions[i].in_use && recycling)
+            recycle(&regions[i]);
+        else if (regions[i].in_use)
             memory_clear(regions[i].start, regions[i].size);
         regions[i].in_use = false;
     }
