@@ -5,7 +5,7 @@
 BENCH ?=
 BENCH_TXDSM := $(addprefix $(BUILD)/bench/,transfers walk stream trees mix \
 	collect slowdown footprint recover insets bookkeeping compact sharers cycle round_trips \
-	reduce calibrate work_transfers work_lock work_allocate work_own_lock work_objects \
+	reduce calibrate work_transfers work_lock work_allocate work_own_lock work_objects orders \
 	collectives lock_after_writing)
 # Each program of spmd/ is built as NAME for txdsm, fork_NAME and pthreads_NAME.
 BENCH_SPMD_NAMES := jacobi matmul nbody radix fft lu particles grid
@@ -52,6 +52,7 @@ $(call step,LINK)$(CC) $(ALL_LDFLAGS) $(filter %.o,$^) $(filter %.a,$^) $(1) -lm
 endef
 
 $(addprefix $(BUILD)/bench/,transfers slowdown work_transfers): $(BUILD)/obj/bench/txdsm/accounts.o
+$(BUILD)/bench/orders: $(BUILD)/obj/bench/txdsm/warehouse.o
 $(BUILD)/bench/mix: $(BUILD)/obj/bench/txdsm/sets.o
 $(BENCH_TXDSM): $(BUILD)/bench/%: $(BUILD)/obj/bench/txdsm/%.o $(BUILD)/obj/bench/txdsm/job.o \
 		$(BENCH_AS_USER) $(SHARED_LIBRARY)

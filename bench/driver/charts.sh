@@ -25,9 +25,10 @@ END
     (cd "$results" && gnuplot "$1.gnuplot") || failures+=("gnuplot $results/$1.gnuplot")
 }
 
-# by_nodes ROW FIGURE LABEL linear|log: a line for each program named SERIES@NODES, with its range
+# by_nodes ROW FIGURE LABEL linear|log [AXIS]: a line for each program named SERIES@NODES, with its
+# range. With an AXIS, the number after the @ is what that says.
 by_nodes() {
-    awk -F, -v row="$1" -v figure="$2" -v label="$3" -v scale="$4" '
+    awk -F, -v row="$1" -v figure="$2" -v label="$3" -v scale="$4" -v axis="${5-}" '
         $1 == row && $3 == figure && split($2, name, "@") == 2 {
             if (!(name[1] in points))
                 series[++count] = name[1]
@@ -36,7 +37,8 @@ by_nodes() {
         END {
             if (!count)
                 exit
-            print "set logscale x 2\nset xrange [0.8:20]\nset xlabel \"nodes\"\nset key below"
+            print (axis == "" ? "set logscale x 2\nset xrange [0.8:20]" : "set offsets 1, 1, 0, 0")
+            print "set xlabel \"" (axis == "" ? "nodes" : axis) "\"\nset key below"
             print "set ylabel \"" label "\""
             print (scale == "log" ? "set logscale y" : "set yrange [0:*]")
             for (i = 1; i <= count; i++) {
@@ -66,6 +68,8 @@ draw_charts() {
     for name in gc-small gc-cluster; do
         draw "$name" "${row_titles[$name]%, @*}" < <(by_nodes "$name" elapsed_ms 'ms to collect' log)
     done
+    draw orders 'Order entry on two ranks, measured on one host' \
+        < <(by_nodes orders operations_per_s 'transactions a second' linear 'percent remote')
     draw growth-throughput 'Declared transfers, by ranks a node' \
         < <(by_nodes growth-nodes commits_per_s 'commits a second' log)
     draw growth-messages 'Messages for each commit, by ranks a node' \

@@ -126,6 +126,30 @@ row_simulated_own() {
     target commits_per_s crossing@64 '>=' 24 own@1
 }
 
+define orders 3 'order entry in the manner of TPC-C, after 5 µs of work, two nodes over TCP, @ percent remote'
+row_orders() {
+    local steps percent
+    calibrate 5
+    txdsm txdsm-one-rank 1 1 orders "steps=$steps" "seconds=$seconds"
+    for percent in 0 1 10 50; do
+        txdsm "two-nodes@$percent" 2 2 orders "remote_percent=$percent" "steps=$steps" "seconds=$seconds"
+        txdsm "one-node@$percent" 2 1 orders "remote_percent=$percent" "steps=$steps" "seconds=$seconds"
+        ratio operations_per_s "two-nodes@$percent" txdsm-one-rank
+    done
+    show operations_per_s median_us p99_us least_share retries_per_operation messages_per_operation
+}
+
+define simulated-orders 1 'SIMULATED at Ethernet latency: order entry with 0, 1 or 10% remote, @ nodes'
+row_simulated_orders() {
+    local percent
+    simulated remote-0@1 1 5 orders 0
+    for percent in 0 1 10; do
+        simulated "remote-$percent@16" 16 5 orders "$percent"
+        ratio commits_per_s "remote-$percent@16" remote-0@1
+    done
+    show commits_per_s messages_per_commit bytes_per_commit busiest_daemon_percent longest_us
+}
+
 # in_rounds PROGRAM
 in_rounds() {
     txdsm txdsm 2 2 "$1" "rounds=$(scaled 20000)"

@@ -15,11 +15,14 @@ SIM_LOCALS := '-D_Thread_local=__attribute__((section("sim_locals")))'
 # A line "WRAPPED(name);" in one of the files sends the calls of that function there.
 sim_wraps_in = $(shell sed -n 's/^WRAPPED(\(.*\));$$/-Wl,--wrap=\1/p' $(1))
 
-.PHONY: sim-charts
+.PHONY: sim-charts sim-load-charts
 test-programs: $(SIM_PROGRAMS)
 
 sim-charts: $(BUILD)/tests/sim_scaling
 	tests/sim/charts $< docs/images
+
+sim-load-charts: $(BUILD)/tests/sim_scaling
+	tests/sim/load-charts $< docs/images
 
 $(BUILD)/obj/tests/sim/%.o: ALL_CPPFLAGS += $(SIM_LOCALS)
 
@@ -46,7 +49,7 @@ $(BUILD)/tests/sim_no_validation: $(SIM_TRIAL) $(NO_VALIDATION)
 $(BUILD)/tests/sim_no_validation: SIM_PLANT := $(NO_VALIDATION_FLAGS)
 $(BUILD)/tests/sim_planted: $(SIM_TRIAL) $(call objects_of,tests/sim/planted.c)
 $(BUILD)/tests/sim_planted: SIM_PLANT := $(call sim_wraps_in,tests/sim/planted.c)
-$(BUILD)/tests/sim_scaling: $(call objects_of,tests/sim/scaling.c tests/sim/loads.c)
+$(BUILD)/tests/sim_scaling: $(call objects_of,tests/sim/scaling.c tests/sim/loads.c bench/txdsm/warehouse.c)
 
 $(SIM_PROGRAMS): $(SIM_MACHINE) $(SIM_RUNTIME) $(call objects_of,$(SIM_UNCHANGED))
 	@mkdir -p $(@D)

@@ -1,7 +1,10 @@
 #include "tests/sim/loads.h"
 
+#include "bench/txdsm/warehouse.h"
 #include "tests/sim/machine/cluster.h"
 
+#include <stdarg.h>
+#include <stdio.h>
 #include <string.h>
 
 /* Of each rank, as in the benchmark's rows on real nodes. */
@@ -13,6 +16,7 @@ struct share {
 };
 
 static struct share shares[JOB_NODES_MAX];
+static struct clerk *clerks[JOB_NODES_MAX];
 static uint32_t crossing_percent;
 
 static struct share *own_share(void)
@@ -94,8 +98,38 @@ static void check_balances(void)
     free(balances);
 }
 
+/* How the benchmarks' code fails. Their header has names that the simulator has too. */
+_Noreturn void quit(const char *format, ...) __attribute__((format(printf, 1, 2)));
+void quit(const char *format, ...)
+{
+    char message[ERROR_TEXT_MAX];
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(message, sizeof message, format, arguments);
+    va_end(arguments);
+    sim_fail("%s", message);
+}
+
+static void open_warehouse(uint32_t remote_percent)
+{
+    clerks[this_rank()->number] = warehouse_open(remote_percent);
+}
+
+static void serve_customer(void)
+{
+    warehouse_serve(clerks[this_rank()->number]);
+}
+
+static void close_warehouse(void)
+{
+    warehouse_close(clerks[this_rank()->number]);
+}
+
 const struct load *load_named(const char *name)
 {
     static const struct load transfers = {set_up_transfers, transfer_at_random, check_balances};
-    return strcmp(name, "transfers") == 0 ? &transfers : NULL;
+    static const struct load orders = {open_warehouse, serve_customer, close_warehouse};
+    return strcmp(name, "transfers") == 0 ? &transfers
+           : strcmp(name, "orders") == 0  ? &orders
+                                          : NULL;
 }

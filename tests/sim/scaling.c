@@ -18,7 +18,9 @@
 #define WINDOW_MIN_NS (40 * MILLISECOND)
 /* A holder whose rank commits back to back keeps the token until every node has its log. */
 #define WINDOW_A_HASTY_NODE_NS (10 * MILLISECOND)
-enum { SLICE_BLOCKS = 1000, COMMITS_A_RANK_MIN = 40 };
+/* Where a load has many pages, its ranks take a while to have touched them all. */
+#define WARM_UP_NS_MAX (200 * MILLISECOND)
+enum { SLICE_BLOCKS = 1000, COMMITS_A_RANK_MIN = 40, WARM_UP_OPERATIONS = 2000 };
 
 struct totals {
     double ns;
@@ -111,7 +113,7 @@ static void direct(void *unused)
     (void)unused;
     struct options options;
     options_init(&options);
-    options.heap_size = 256 * MIB;
+    options.heap_size = load == &load_two_words ? 256 * MIB : 2 * GIB;
     cluster_open(&options, (uint32_t)nodes, (uint32_t)nodes, model);
     cluster_start(takes_turns ? run_turns : run_load);
     while (ranks_started < nodes)
@@ -120,6 +122,9 @@ static void direct(void *unused)
         max_u64(WINDOW_MIN_NS, think_us > 0 ? COMMITS_A_RANK_MIN * think_us * MICROSECOND
                                             : nodes * WINDOW_A_HASTY_NODE_NS);
     sleep_for(window_ns / 4);
+    for (uint64_t end_ns = now_ns() + WARM_UP_NS_MAX;
+         load != &load_two_words && operations < WARM_UP_OPERATIONS * nodes && now_ns() < end_ns;)
+        sleep_for(MILLISECOND);
     before = totals_now();
     longest_ns = 0;
     sleep_for(window_ns);
@@ -187,7 +192,7 @@ int main(int argc, char **argv)
     argv += as_figures;
     if (!parse_arguments(argc - as_figures, argv)) {
         fprintf(stderr, "usage: sim_scaling [--figures] rdma|ethernet NODES THINK_US|turns"
-                        " [transfers REMOTE_PERCENT]\n"
+                        " [transfers|orders REMOTE_PERCENT]\n"
                         "with 1 to 256 nodes, and a second at most\n");
         return 2;
     }

@@ -31,6 +31,13 @@ test_work_between_operations() {
     reports p99_us 2 2 work_objects access=declared steps=1000 seconds=0.05
 }
 
+test_order_entry() {
+    reports p99_us 1 1 orders steps=0 seconds=0.02
+    reports p99_us 3 2 orders steps=0 seconds=0.05 remote_percent=50
+    expect 1 "$build/bench/orders" steps=0 seconds=0.01 spoil=yes
+    has err 'wrong answer: the lines in the heap'
+}
+
 test_rounds() {
     reports rounds_per_s 3 2 reduce rounds=50
     reports rounds_per_s 3 2 round_trips rounds=20

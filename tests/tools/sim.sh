@@ -129,6 +129,14 @@ test_more_nodes_commit_more() {
     scaling 'rate >= 0.25 * alone && longest_us < 10000' ethernet 16 0
 }
 
+test_loads_check_their_answers() {
+    local load
+    for load in transfers orders; do
+        expect 0 "${sim}_scaling" --figures ethernet 3 100 "$load" 10
+        has out '^commits_per_s [1-9]'
+    done
+}
+
 # A round of two commits is a request, and a verdict that carries the reply.
 test_verdict_travels_with_a_reply() {
     scaling 'messages < 1.1' ethernet 2 turns
@@ -141,7 +149,8 @@ test_bad_arguments() {
         expect 2 "$sim" $arguments
         has err '^usage'
     done
-    for arguments in '' 'rdma 0 0' 'rdma 257 0' 'pigeon 2 0' 'rdma 2 x'; do
+    for arguments in '' 'rdma 0 0' 'rdma 257 0' 'pigeon 2 0' 'rdma 2 x' 'rdma 2 5 orders' \
+        'rdma 2 5 orders 101' 'rdma 2 5 pigeons 0'; do
         # shellcheck disable=SC2086 # several words
         expect 2 "${sim}_scaling" $arguments
         has err '^usage'
