@@ -85,18 +85,27 @@ intptr_t process_park(intptr_t (*call)(uintptr_t), uintptr_t argument)
     return call(argument);
 }
 
+/* Pages beyond the table have no guards, and `translate` refuses a plain access to them. */
+static size_t count_guarded(uint64_t offset, uint64_t size)
+{
+    return min_u64(page_at(offset + size), GUARDED_PAGES_MAX) -
+           min_u64(page_at(offset), GUARDED_PAGES_MAX);
+}
+
 static bool map(uint64_t offset, uint64_t size, bool is_copy, enum access access)
 {
-    REQUIRE(page_at(offset + size) <= GUARDED_PAGES_MAX, "the heap has outgrown the guards");
-    memset(this_rank()->guards + page_at(offset), (int)access, page_at(size));
-    memset(this_rank()->maps_copy + page_at(offset), is_copy, page_at(size));
+    size_t count = count_guarded(offset, size);
+    if (count == 0)
+        return true;
+    memset(this_rank()->guards + page_at(offset), (int)access, count);
+    memset(this_rank()->maps_copy + page_at(offset), is_copy, count);
     return true;
 }
 
 static bool guard(uint64_t offset, uint64_t size, bool is_copy, enum access access)
 {
-    REQUIRE(page_at(offset + size) > GUARDED_PAGES_MAX ||
-                !memchr(this_rank()->maps_copy + page_at(offset), !is_copy, page_at(size)),
+    size_t count = count_guarded(offset, size);
+    REQUIRE(count == 0 || !memchr(this_rank()->maps_copy + page_at(offset), !is_copy, count),
             "takes a page of %s for one of the other", is_copy ? "its view" : "the node's copy");
     return map(offset, size, is_copy, access);
 }
@@ -111,8 +120,7 @@ static bool set_guards(struct trap *trap, uint64_t offset, uint64_t size, enum a
 
 static bool reset_guards(struct trap *trap, uint64_t offset, uint64_t size)
 {
-    uint64_t end = min_u64(offset + size, page_start(GUARDED_PAGES_MAX));
-    return offset >= end || set_guards(trap, offset, end - offset, ACCESS_WRITE, ACCESS_NONE);
+    return set_guards(trap, offset, size, ACCESS_WRITE, ACCESS_NONE);
 }
 
 static bool map_view(struct trap *trap, uint64_t offset, uint64_t size, enum access access)
