@@ -231,6 +231,33 @@ int dsm_unpin(const void *object);
  * object that only a local holds. */
 #define DSM_KEEP_ALIVE(pointer) __asm__ volatile("" : : "r"(pointer) : "memory")
 
+/* ---- Maps ----
+ *
+ * An ordered map from byte strings to objects. It is an object itself: bind it, or keep it in a
+ * reference field. Calls join the open transaction of any kind, and otherwise are one by
+ * themselves. Their accesses are declared, so writers of different keys rarely conflict. A call
+ * that fails changes nothing. */
+typedef struct dsm_map dsm_map;
+/* A key may be empty, and may lie in shared memory. A longer one gives DSM_ELIMIT. */
+enum { DSM_MAP_KEY_MAX = 4096 };
+
+/* An empty map. */
+dsm_map *dsm_map_new(void);
+/* NULL, with DSM_ENOENT, if the key is absent. */
+void *dsm_map_get(const dsm_map *map, const void *key, size_t key_size);
+/* Copies the key, and replaces an earlier entry. `object` may point inside an object, and is not
+ * NULL. */
+int dsm_map_put(dsm_map *map, const void *key, size_t key_size, void *object);
+/* DSM_ENOENT if the key is absent. */
+int dsm_map_remove(dsm_map *map, const void *key, size_t key_size);
+/* Visits the keys from `first` on, in byte order, as of one snapshot. A visitor that returns
+ * non-zero ends the visit, and the call returns that value. Its `key` lasts until it returns. It
+ * may make any call, and the visit does not see what it changes in the map. If it ends the
+ * transaction that the visit joined and returns 0, the call gives DSM_ESTATE. */
+int dsm_map_visit(const dsm_map *map, const void *first, size_t first_size,
+                  int (*visit)(const void *key, size_t key_size, void *object, void *context),
+                  void *context);
+
 /* ---- Collection and counters ---- */
 
 /* Collection runs by itself. One rank may call this, outside a transaction, to wait until all

@@ -6,12 +6,19 @@
 #include "gc/collector/service.h"
 #include "gc/compaction/mover.h"
 #include "gc/heap/operations.h"
+#include "gc/map/visit.h"
 #include "gc/mutator/collect.h"
 #include "gc/mutator/mutator.h"
 #include "gc/mutator/occupants.h"
 #include "gc/mutator/references.h"
 #include "gc/storage/recovery.h"
 #include "gc/storage/storage.h"
+
+static void report_roots(void (*keep)(uint64_t offset))
+{
+    mutator_roots(keep);
+    visits_roots(keep);
+}
 
 const struct rank_hooks rank_hooks = {
     .join = mutator_join,
@@ -21,7 +28,8 @@ const struct rank_hooks rank_hooks = {
     .merging = references_merging,
     .report_race = references_report_race,
     .plain_until = references_plain_until,
-    .roots = mutator_roots,
+    .roots = report_roots,
+    .release_snapshot = visits_release_snapshot,
     .verify = mutator_verify,
     .occupant = occupants_at,
     .describe = occupants_describe,

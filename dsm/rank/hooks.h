@@ -43,6 +43,9 @@ struct rank_hooks {
     uint64_t (*plain_until)(uint64_t offset);
     /* Shows the offsets that the layer keeps alive. It must not allocate. */
     void (*roots)(void (*keep)(uint64_t offset));
+    /* The layer has frozen the view outside any transaction. It must finish reading, and drop that
+     * snapshot. */
+    void (*release_snapshot)(void);
 
     void (*verify)(void); /* the full check of the layer's own state */
                           /* For --check. They must not allocate. */

@@ -1,5 +1,6 @@
 /* The numbers of docs/format.md. A stored heap holds these structures as memory does, so a change
  * that stops this file from compiling needs a new FORMAT_VERSION and a new sample. */
+#include "gc/map/layout.h"
 #include "dsm/storage/disk/files.h"
 #include "dsm/storage/disk/format.h"
 #include "dsm/store/log.h"
@@ -158,6 +159,26 @@ AT(name_entry, object, 16);
 AT(name_entry, priority, 24);
 AT(name_entry, length, 28);
 SIZE(name_entry, 32);
+
+AT(dsm_map, height, 8);
+SIZE(dsm_map, 16);
+AT(dsm_map_key, size, 8);
+AT(dsm_map_key, bytes, 10);
+SIZE(dsm_map_key, 16);
+AT(dsm_map_leaf, insertions, 8);
+AT(dsm_map_leaf, tags, 160);
+AT(dsm_map_leaf, objects, 216);
+AT(dsm_map_leaf, keys, 664);
+SIZE(dsm_map_leaf, 2008);
+AT(short_key, size, 23);
+IS(KEY_IS_LONG, 255);
+AT(dsm_map_branch, count, 8);
+AT(dsm_map_branch, prefix_size, 12);
+AT(dsm_map_branch, slots, 16);
+AT(dsm_map_branch, heads, 176);
+AT(dsm_map_branch, children, 1456);
+AT(dsm_map_branch, separators, 2736);
+SIZE(dsm_map_branch, 4016);
 
 AT(backpack, used, 4);
 AT(backpack, serial, 8);

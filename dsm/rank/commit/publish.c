@@ -122,6 +122,7 @@ static void clean_up(void)
 
 int publish(const struct sync_point *point)
 {
+    view_unfreeze();
     ASSERT(rank_lock_is_mine && !view.frozen && changes.list.count == 0);
     bool committed_stores = false;
     int result = prepare(point);

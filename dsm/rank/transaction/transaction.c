@@ -92,6 +92,7 @@ static inline int start(unsigned flags)
     ASSERT(!tx_is_open());
     if (unlikely(rank_is_banned()))
         return rank_report_ban();
+    view_unfreeze();
     int result = DSM_OK;
     /* Guarding may bring pages into the view, and their stores must be in the snapshot. */
     if (!(flags & DSM_DECLARED))

@@ -170,6 +170,7 @@ static void resynchronise(void)
 
 int catch_up_slowly(void)
 {
+    view_unfreeze();
     ASSERT(rank_lock_is_mine && !view.frozen);
     fetch_await_pending();
     raced_offset = 0;

@@ -3,7 +3,15 @@
 #ifndef DSM_RANK_VIEW_CATCH_UP_H
 #define DSM_RANK_VIEW_CATCH_UP_H
 
+#include "dsm/rank/hooks.h"
 #include "dsm/rank/view/fetch.h"
+
+/* Outside transactions, before the view moves or another snapshot is taken. */
+static inline void view_unfreeze(void)
+{
+    if (unlikely(view.frozen))
+        rank_hooks.release_snapshot();
+}
 
 /* Keeps the log readable from `position` on. Returns false if it is trimmed past there. */
 static inline bool log_try_pin(uint64_t position)

@@ -1,0 +1,213 @@
+/* Which transactions on one map conflict, and which do not. */
+#include "gc/map/layout.h"
+#include "tests/support/maps.h"
+#include "tests/support/processes.h"
+
+static dsm_map *map;
+static void *object;
+
+/* Keys 0, 1000 and so on. */
+static void start_with(uint32_t keys)
+{
+    map = shared_map(keys * 1000, 1000);
+    object = shared_words(1);
+}
+
+/* Rank 0 runs `early` and stores something. Rank 1 then commits `late`, and rank 0 tries to. Both
+ * learn whether it lost. */
+static bool conflicts(void (*early)(uint32_t), uint32_t early_key, void (*late)(uint32_t),
+                      uint32_t late_key)
+{
+    barrier();
+    if (my_rank == 0) {
+        CHECK_OK(dsm_begin(DSM_DECLARED));
+        early(early_key);
+        DSM_SET(*(uint64_t *)object, DSM_GET(*(uint64_t *)object) + 1);
+    }
+    meet();
+    if (my_rank == 1)
+        DSM_TX(DSM_DECLARED)
+            late(late_key);
+    meet();
+    if (my_rank == 0)
+        board->tally = (uint64_t)dsm_commit();
+    /* After two losses in a row, a transaction would reserve the token. */
+    DSM_TX(0)
+        continue;
+    barrier();
+    CHECK(board->tally == DSM_OK || board->tally == DSM_RETRY);
+    return board->tally == DSM_RETRY;
+}
+
+static void get(uint32_t key)
+{
+    map_get(map, key);
+}
+
+static void put(uint32_t key)
+{
+    CHECK_OK(map_put(map, key, object));
+}
+
+static void replace(uint32_t key)
+{
+    CHECK_OK(map_put(map, key, cell_new(key)));
+}
+
+static void drop(uint32_t key)
+{
+    CHECK_OK(map_remove(map, key));
+}
+
+static int stop(const void *key, size_t key_size, void *found, void *context)
+{
+    (void)key, (void)key_size, (void)found, (void)context;
+    return 1;
+}
+
+static void visit_one(uint32_t first)
+{
+    CHECK_LE(0, map_visit(map, first, stop, NULL));
+}
+
+static void calls_on_one_key_conflict(void)
+{
+    start_with(20);
+    CHECK(conflicts(get, 1, put, 1));
+    CHECK(conflicts(get, 1, replace, 1));
+    CHECK(conflicts(get, 1, drop, 1));
+    CHECK(conflicts(put, 2, put, 2));
+    CHECK(conflicts(replace, 2, replace, 2));
+    CHECK(conflicts(drop, 2, replace, 2));
+    CHECK(conflicts(replace, 2, drop, 2));
+    CHECK(conflicts(drop, 3000, drop, 3000));
+    CHECK(conflicts(visit_one, 4001, put, 4002));
+    CHECK(conflicts(visit_one, 4001, replace, 4002));
+    CHECK(conflicts(visit_one, 4001, drop, 4002));
+    CHECK(conflicts(visit_one, 90000, put, 90001));
+    CHECK_EQ(map_check(map).keys, 20);
+}
+
+/* Its counter in the leaf comes back to where it was. */
+static void put_256_times(uint32_t key)
+{
+    for (int i = 0; i < 255; i++) {
+        put(key);
+        drop(key);
+    }
+    put(key);
+}
+
+/* Another key takes its slot, with the same object. */
+static void give_slot_away(uint32_t key)
+{
+    struct dsm_map_leaf *leaf = (void *)DSM_GET(map->root);
+    size_t slot = 0;
+    while (DSM_GET(leaf->objects[slot]) != (uintptr_t)object)
+        slot++;
+    drop(key);
+    for (put(++key); !DSM_GET(leaf->objects[slot]); put(++key))
+        drop(key);
+}
+
+static void change_that_looks_like_none_conflicts(void)
+{
+    start_with(20);
+    CHECK(conflicts(get, 1, put_256_times, 1));
+    CHECK(conflicts(get, 1, give_slot_away, 1));
+}
+
+static void fill_leaves(uint32_t first)
+{
+    for (uint32_t key = first; key < first + 4 * LEAF_SLOTS; key++)
+        put(key);
+}
+
+/* The key's range moves to another leaf, where it is then inserted. */
+static void fill_and_put(uint32_t key)
+{
+    fill_leaves(key - 900);
+    put(key);
+}
+
+static void changes_of_shape_conflict(void)
+{
+    start_with(20);
+    CHECK(conflicts(put, 999, fill_leaves, 1));
+    CHECK(conflicts(get, 10999, fill_and_put, 10999));
+    CHECK(conflicts(fill_leaves, 15001, put, 15999));
+    CHECK(conflicts(fill_leaves, 401, fill_leaves, 19001));
+    CHECK_EQ(map_check(map).keys, 20 + 3 * 4 * LEAF_SLOTS + 2);
+}
+
+static void drop_every_other(uint32_t first)
+{
+    for (uint32_t key = first; key < LEAF_KEYS_MAX * 3 / 2; key += 2)
+        drop(1000 * key);
+}
+
+/* Each leaves the leaves too full to merge. */
+static void removals_do_not_empty_a_leaf_between_them(void)
+{
+    start_with(0);
+    for (uint32_t i = 0; my_rank == 0 && i < LEAF_KEYS_MAX * 3 / 2; i++)
+        put(1000 * (i * 7 % (LEAF_KEYS_MAX * 3 / 2)));
+    barrier();
+    CHECK_EQ(map_check(map).leaves, 2);
+    CHECK(conflicts(drop_every_other, 0, drop_every_other, 1));
+}
+
+/* All in one leaf, which has about 35 slots free. */
+static void different_keys_rarely_conflict(void)
+{
+    enum { KEYS = 20, TRIALS = 100 };
+    unsigned insertions = 0, lookups = 0, removals = 0;
+    start_with(KEYS);
+    for (uint32_t i = 0; i < KEYS; i++) {
+        CHECK(!conflicts(replace, 1000 * i, replace, 1000 * ((i + 1) % KEYS)));
+        CHECK(!conflicts(replace, 1000 * i, put, 1) && !conflicts(get, 1000 * i, drop, 1));
+    }
+    for (uint32_t key = 1; key < 3 * TRIALS; key += 3) {
+        bool has_lost = conflicts(put, key, put, key + 1);
+        insertions += has_lost;
+        if (has_lost && my_rank == 0)
+            put(key);
+        has_lost = conflicts(drop, key, drop, key + 1);
+        removals += has_lost;
+        if (has_lost && my_rank == 0)
+            drop(key);
+        lookups += conflicts(get, key, put, key + 2);
+        CHECK(!conflicts(get, key, drop, key + 2));
+    }
+    CHECK_LE(insertions, TRIALS / 8);
+    CHECK_LE(lookups, TRIALS / 8);
+    CHECK_LE(removals, TRIALS / 8);
+    barrier();
+    CHECK_EQ(map_check(map).keys, KEYS);
+}
+
+static void await_wakes_for_an_absent_key(void)
+{
+    start_with(100);
+    if (my_rank == 0) {
+        DSM_TX(DSM_DECLARED)
+            if (!map_get(map, 7))
+                CHECK_OK(dsm_await());
+    } else {
+        wait_until_others_block();
+        put(7);
+    }
+}
+
+static const struct job_case cases[] = {
+    VARIANT(calls_on_one_key_conflict, SHORT_KEYS, 2, UP_TO_2_NODES),
+    VARIANT(calls_on_one_key_conflict, LONG_KEYS, 2),
+    CASE(change_that_looks_like_none_conflicts, 2),
+    CASE(changes_of_shape_conflict, 2, UP_TO_2_NODES),
+    CASE(removals_do_not_empty_a_leaf_between_them, 2),
+    VARIANT(different_keys_rarely_conflict, SHORT_KEYS, 2),
+    VARIANT(different_keys_rarely_conflict, LONG_KEYS, 2),
+    CASE(await_wakes_for_an_absent_key, 2, UP_TO_2_NODES),
+};
+
+JOB_MAIN(cases)
