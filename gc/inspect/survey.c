@@ -7,6 +7,7 @@
 #include "dsm/rank/view/view.h"
 #include "gc/heap/copies.h"
 #include "gc/inspect/census.h"
+#include "gc/map/inspect.h"
 #include "gc/mutator/mutator.h"
 
 #include <string.h>
@@ -148,7 +149,29 @@ static void add_neighbours(struct survey *survey)
         add_neighbour(survey, &seen, survey->backlinks.items[i].field);
     for (size_t i = 0; i < survey->references.count; i++)
         add_neighbour(survey, &seen, survey->references.items[i].address - survey->base);
+    for (const struct chunk *chunk = survey->pairs; chunk; chunk = chunk->next)
+        FOR_EACH_PAIR(pair, chunk)
+            add_neighbour(survey, &seen, pair->object - survey->base);
     table_free(&seen);
+}
+
+static void add_key(void *context, uint64_t field, struct key key)
+{
+    struct survey *survey = context;
+    size_t kept = min_u64(key.size, SURVEY_KEY_BYTES);
+    *array_push(&survey->keys) = (struct survey_key){field, survey->key_bytes.count, key.size};
+    /* One more, so that even an empty key has an address. */
+    memcpy(array_extend(&survey->key_bytes, kept + 1), key.bytes, kept);
+}
+
+static void read_keys(struct survey *survey)
+{
+    for (size_t i = 0; i < survey->objects.count; i++) {
+        const struct survey_object *object = &survey->objects.items[i];
+        if (object->in_map)
+            map_each_keyed_field(object->offset + HEADER_BYTES,
+                                 type_name(survey_type(survey, object)), add_key, survey);
+    }
 }
 
 /* For structures that start with an offset. */
@@ -187,8 +210,12 @@ static void read_heap(struct survey *survey, const struct census *census, unsign
     read_records(survey, census->record_count);
     if (parts & SURVEY_REFERENCES)
         read_references(survey);
+    if (survey->subject && (parts & SURVEY_REFERENCES))
+        survey->pairs = map_read_all(survey->subject + HEADER_BYTES);
     if (survey->subject)
         add_neighbours(survey);
+    if (!(parts & SURVEY_MAP))
+        read_keys(survey);
 }
 
 int survey_take(const void *address, unsigned parts, struct survey *survey)
@@ -206,6 +233,7 @@ int survey_take(const void *address, unsigned parts, struct survey *survey)
     array_sort(&survey->objects, offset_order);
     array_sort(&survey->backlinks, survey_link_order);
     array_sort(&survey->references, offset_order);
+    array_sort(&survey->keys, offset_order);
     if (!address || !(parts & SURVEY_WHOLE))
         return DSM_OK;
     const struct survey_object *subject = survey_target(survey, (uintptr_t)address);
@@ -237,6 +265,9 @@ void survey_free(struct survey *survey)
     array_free(&survey->objects);
     array_free(&survey->backlinks);
     array_free(&survey->references);
+    array_free(&survey->keys);
+    array_free(&survey->key_bytes);
+    chunks_free(survey->pairs);
     array_free(&survey->mapped);
     array_free(&survey->roots);
     array_free(&survey->changes);
@@ -273,4 +304,11 @@ size_t survey_first_backlink(const struct survey *survey, uint64_t object)
 {
     return count_below(survey->backlinks.items, survey->backlinks.count,
                        sizeof *survey->backlinks.items, object);
+}
+
+const struct survey_key *survey_key_of(const struct survey *survey, uint64_t field)
+{
+    const struct survey_key *keys = survey->keys.items;
+    size_t before = count_below(keys, survey->keys.count, sizeof *keys, field);
+    return before < survey->keys.count && keys[before].field == field ? &keys[before] : NULL;
 }

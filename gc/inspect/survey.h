@@ -4,6 +4,7 @@
 
 #include "dsm/base/memory.h"
 #include "gc/heap/types.h"
+#include "gc/map/scan.h"
 
 /* Objects are known by the offsets of their headers, as everywhere in the runtime. */
 struct survey_object {
@@ -27,6 +28,15 @@ struct survey_link {
 struct survey_reference {
     uint64_t field;
     uint64_t address;
+};
+
+enum { SURVEY_KEY_BYTES = 64 };
+
+/* A field that holds the object of a map's key. */
+struct survey_key {
+    uint64_t field;
+    size_t at;   /* in `key_bytes`, which has the first SURVEY_KEY_BYTES */
+    size_t size; /* of the whole key */
 };
 
 /* What a rank reported, and what may have slipped past the reports. */
@@ -63,6 +73,9 @@ struct survey {
     ARRAY(struct survey_object) objects;       /* by offset */
     ARRAY(struct survey_link) backlinks;       /* by object, then field */
     ARRAY(struct survey_reference) references; /* by field */
+    ARRAY(struct survey_key) keys;             /* by field; none with SURVEY_MAP */
+    ARRAY(uint8_t) key_bytes;
+    struct chunk *pairs; /* with SURVEY_REFERENCES, all that the subject holds if it is a dsm_map */
     /* The map has no history. It held these just before the commit, and nothing is freed since. */
     u64_array mapped;
     uint64_t tally; /* the objects that the map counted at the commit, without the anchor */
@@ -86,6 +99,8 @@ const struct survey_object *survey_object_at(const struct survey *survey, uint64
 const struct survey_object *survey_target(const struct survey *survey, uint64_t address);
 /* The object's backlinks are those from this index on that name it. */
 size_t survey_first_backlink(const struct survey *survey, uint64_t object);
+/* NULL unless the field holds the object of a map's key. */
+const struct survey_key *survey_key_of(const struct survey *survey, uint64_t field);
 /* Orders two of struct survey_link. */
 int survey_link_order(const void *a, const void *b);
 

@@ -142,6 +142,46 @@ EOF
     json '[.type, .count, .tail, .bytes]' '["row",1,{"type":"pair","count":3},64]'
 }
 
+test_a_map_shows_its_keys() {
+    cat >keys.c <<'EOF'
+#include <stdio.h>
+#include <string.h>
+#include <txdsm.h>
+int main(void)
+{
+    char key[100], *odd;
+    dsm_init();
+    dsm_map *map = dsm_map_new();
+    dsm_map_put(map, NULL, 0, map);
+    dsm_map_put(map, "a\0\"\\\n\xff", 6, odd = (char *)dsm_alloc(9) + 1);
+    dsm_map_put(map, memset(key, 'z', sizeof key), sizeof key, odd);
+    for (int i = 0; i < 1000; i++)
+        dsm_map_put(map, key, (size_t)sprintf(key, "k%03d", i * 7 % 1000), dsm_alloc(1));
+    printf("map %p\nodd %p\n", (void *)map, (void *)odd);
+    return dsm_bind("/map", map) || dsm_finalize();
+}
+EOF
+    compile keys keys.c
+    dsmrun --heap heap ./keys >labels
+    expect 0 dsmctl show /map --heap heap
+    same "$(labelled grep -E '^(type|keys|"[^kz]|"k00[01])')" \
+        'type dsm_map|keys 1003|"" map dsm_map node 0|"a\x00\"\\\n\xff" odd bytes[9] + 1 node 0|"k000" ? bytes node 0|"k001" ? bytes node 0'
+    has out '^  "z{100}"  0x'
+    expect 0 dsmctl show /map --heap heap --json
+    json '[.references[].field, (.keys | length), ([.keys[].key_hex] | . == sort)]' '["dsm_map.root",1003,true]'
+    json '.keys[1] | [.key, .key_hex, .target.type]' '["a\\x00\"\\\n\\xff","6100225c0aff","bytes"]'
+    expect 0 dsmctl why "$(address_of odd)" --heap heap
+    has out 'dsm_map_leaf.objects\[[0-9]+\] +node 0  key "a\\x00'
+    expect 0 dsmctl backlinks "$(address_of odd)" --heap heap
+    has out 'dsm_map_key.object .* key "z{64}"\.\.\.$'
+    expect 0 dsmctl backlinks "$(address_of odd)" --heap heap --json
+    json '[.backlinks[].key_bytes] | sort' '[6,100]'
+    expect 0 dsmctl graph "$(address_of odd)" --heap heap --limit 5
+    dot -Tsvg out >drawn
+    has drawn 'key &quot;a\\x00\\&quot;'
+    expect 0 dsmctl check --heap heap
+}
+
 test_an_empty_heap() {
     launch 1 2 empty
     for command in ls 'backlinks --all'; do

@@ -1,6 +1,7 @@
 #include "tools/dsmctl/commands/commands.h"
 #include "tools/dsmctl/job/visit.h"
 #include "tools/dsmctl/output/describe.h"
+#include "tools/dsmctl/output/map_keys.h"
 #include "tools/dsmctl/output/text.h"
 
 #include <inttypes.h>
@@ -17,6 +18,7 @@ static void print_link(const struct survey *survey, const struct survey_link *li
         json_t *item = json_of_field(&field);
         json_object_set_new(item, "kept", json_string(place));
         json_object_set_new(item, "object", json_of_address(object));
+        json_add_field_key(item, survey, link->field);
         json_list_add(list, item);
         return;
     }
@@ -29,6 +31,7 @@ static void print_link(const struct survey *survey, const struct survey_link *li
         fputs("  ", stdout);
         text_print(stdout, field.path);
     }
+    field_key_print(survey, link->field);
     putchar('\n');
 }
 

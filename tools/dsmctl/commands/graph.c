@@ -1,6 +1,7 @@
 #include "tools/dsmctl/commands/commands.h"
 #include "tools/dsmctl/job/visit.h"
 #include "tools/dsmctl/output/describe.h"
+#include "tools/dsmctl/output/map_keys.h"
 #include "tools/dsmctl/output/picture.h"
 #include "tools/dsmctl/output/text.h"
 
@@ -83,6 +84,7 @@ static void print_edge(const struct survey *survey, const struct picture_edge *e
     printf("  \"%#" PRIx64 "\" -> \"%#" PRIx64 "\" [label=\"", survey_address(survey, edge->holder),
            survey_address(survey, edge->target));
     print_label(rest + (*rest == '.'));
+    field_key_print_dot(survey, edge->first_field);
     if (edge->count > 1)
         printf("\\n+ %" PRIu64 " more", edge->count - 1);
     puts("\"];");
@@ -141,6 +143,7 @@ static void print_json(const struct picture *picture)
         json_t *item = json_of_field(&field);
         json_object_set_new(item, "object", json_of_address(survey_address(survey, edge->target)));
         json_object_set_new(item, "count", json_of_count(edge->count));
+        json_add_field_key(item, survey, edge->first_field);
         json_list_add(&list, item);
     }
     json_list_close(&list);

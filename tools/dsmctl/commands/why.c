@@ -1,6 +1,7 @@
 #include "tools/dsmctl/commands/commands.h"
 #include "tools/dsmctl/job/visit.h"
 #include "tools/dsmctl/output/describe.h"
+#include "tools/dsmctl/output/map_keys.h"
 #include "tools/dsmctl/output/text.h"
 
 #include <inttypes.h>
@@ -38,7 +39,9 @@ static void print_json(const struct survey *survey, const struct verdict *verdic
     for (size_t i = verdict->fields.count; i-- > 0;) {
         struct field_description field;
         describe_field(survey, verdict->fields.items[i], &field);
-        json_list_add(&list, json_of_field(&field));
+        json_t *item = json_of_field(&field);
+        json_add_field_key(item, survey, verdict->fields.items[i]);
+        json_list_add(&list, item);
     }
     json_list_close(&list);
 }
@@ -70,7 +73,7 @@ static void print_step(uint64_t address, const char *what, uint32_t home)
 {
     printf("  %#" PRIx64 "  ", address);
     text_print_padded(stdout, what, FIELD_COLUMNS);
-    printf("  node %u\n", home);
+    printf("  node %u", home);
 }
 
 static void print_text(const struct survey *survey, const struct verdict *verdict)
@@ -84,8 +87,11 @@ static void print_text(const struct survey *survey, const struct verdict *verdic
         struct field_description field;
         describe_field(survey, verdict->fields.items[i], &field);
         print_step(field.holder, field.name, field.home);
+        field_key_print(survey, verdict->fields.items[i]);
+        putchar('\n');
     }
     print_step(address, describe_type(survey, verdict->object).text, verdict->object->home);
+    putchar('\n');
 }
 
 int command_why(const struct request *request, const struct job *job)
