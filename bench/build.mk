@@ -3,7 +3,7 @@
 # txdsm.h, as a user's would be; a program named NAME_ivopts has the peers' instead.
 
 BENCH ?=
-BENCH_TXDSM := $(addprefix $(BUILD)/bench/,transfers walk stream trees mix \
+BENCH_TXDSM := $(addprefix $(BUILD)/bench/,transfers walk stream trees mix map \
 	collect slowdown footprint recover insets bookkeeping compact sharers cycle round_trips \
 	reduce calibrate work_transfers work_lock work_allocate work_own_lock work_objects orders \
 	collectives lock_after_writing)
@@ -13,7 +13,7 @@ BENCH_SPMD := $(addprefix $(BUILD)/bench/,$(BENCH_SPMD_NAMES))
 BENCH_SPMD_FORK := $(addprefix $(BUILD)/bench/fork_,$(BENCH_SPMD_NAMES))
 BENCH_SPMD_PTHREADS := $(addprefix $(BUILD)/bench/pthreads_,$(BENCH_SPMD_NAMES))
 BENCH_MPI := $(addprefix $(BUILD)/bench/mpi_,transfers reduce round_trips $(BENCH_SPMD_NAMES))
-BENCH_FORKED := $(addprefix $(BUILD)/bench/,redis_transfers lmdb_transfers malloc_walk tcp_stream \
+BENCH_FORKED := $(addprefix $(BUILD)/bench/,redis_transfers lmdb_transfers lmdb_map malloc_walk tcp_stream \
 	boehm_trees marksweep_collect)
 BENCH_IVOPTS := $(addprefix $(BUILD)/bench/,$(addsuffix _ivopts,jacobi matmul nbody walk))
 BENCH_AS_USER := $(BUILD)/obj/bench/as_user.a
@@ -82,7 +82,7 @@ $(BENCH_MPI): $(BUILD)/bench/%: $(BUILD)/obj/bench/peers/%.o $(BUILD)/obj/bench/
 	$(call bench_link,$(shell pkg-config --libs ompi-c))
 
 $(BUILD)/bench/redis_transfers: PEER_LIBS := -lhiredis
-$(BUILD)/bench/lmdb_transfers: PEER_LIBS := -llmdb
+$(BUILD)/bench/lmdb_transfers $(BUILD)/bench/lmdb_map: PEER_LIBS := -llmdb
 $(BUILD)/bench/boehm_trees: PEER_LIBS := -lgc
 $(BUILD)/bench/tcp_stream $(BUILD)/bench/marksweep_collect: $(BUILD)/obj/bench/peers/star.o
 $(BENCH_FORKED): $(BUILD)/bench/%: $(BUILD)/obj/bench/peers/%.o \

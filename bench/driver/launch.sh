@@ -126,9 +126,9 @@ redis() {
     peer "redis-$1" "${clients:-2}" redis_transfers "port=$redis_port" "by=$1" "${@:2}"
 }
 
-# lmdb [SETTING...], likewise
+# lmdb [SETTING...], likewise; the program is $lmdb_program, or lmdb_transfers
 lmdb() {
     mkdir "$scratch/lmdb"
-    peer lmdb "${clients:-2}" lmdb_transfers "directory=$scratch/lmdb" "$@"
+    peer lmdb "${clients:-2}" "${lmdb_program:-lmdb_transfers}" "directory=$scratch/lmdb" "$@"
     rm -r "$scratch/lmdb"
 }

@@ -361,6 +361,19 @@ row_mix_tree() {
     mix tree
 }
 
+define ordered-map 5 'dsm_map with 100,000 keys of 16 bytes, one operation a transaction on one rank'
+row_ordered_map() {
+    local clients=1 lmdb_program=lmdb_map
+    txdsm txdsm 1 1 map "seconds=$seconds"
+    lmdb "seconds=$seconds"
+    txdsm txdsm-million 1 1 map keys=1000000 "seconds=$seconds"
+    show updates_per_s replacements_per_s insertions_per_s lookups_per_s ranges_per_s scanned_keys_per_s
+    target updates_per_s txdsm '>=' 1.2 lmdb
+    ratio replacements_per_s txdsm lmdb
+    ratio lookups_per_s txdsm lmdb
+    ratio scanned_keys_per_s txdsm lmdb
+}
+
 # plurix NODES SETTING...: elapsed_ms is wall time, work_ms the collectors' own on all nodes together
 plurix() {
     txdsm "txdsm@$1" "$1" "$1" collect "${@:2}"

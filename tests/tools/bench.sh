@@ -38,6 +38,12 @@ test_order_entry() {
     has err 'wrong answer: the lines in the heap'
 }
 
+test_map() {
+    reports updates_per_s 1 1 map keys=3000 seconds=0.02
+    expect 1 dsmrun -n 1 "$build/bench/map" keys=3000 seconds=0.02 spoil=yes
+    has err 'wrong answer: '
+}
+
 test_rounds() {
     reports rounds_per_s 3 2 reduce rounds=50
     reports rounds_per_s 3 2 round_trips rounds=20
