@@ -12,6 +12,7 @@
 #include "gc/mutator/occupants.h"
 #include "gc/mutator/references.h"
 #include "gc/storage/recovery.h"
+#include "gc/storage/reshard/records.h"
 #include "gc/storage/storage.h"
 
 static void report_roots(void (*keep)(uint64_t offset))
@@ -75,4 +76,12 @@ const struct node_service node_service = {
             .quiesce = recovery_quiesce,
             .save = recovery_save_state,
         },
+};
+
+const struct reshard_service reshard_service = {
+    .send = reshard_send,
+    .open = reshard_open_receiver,
+    .receive = reshard_receive,
+    .finish = reshard_finish_receiver,
+    .close = reshard_close_receiver,
 };

@@ -45,9 +45,12 @@ enum frame_type {
     FRAME_ASK_WAITS,   /* the job has timed out */
     /* To dsmd, through its agent. */
     FRAME_CONFIG,  /* struct job_config */
+    FRAME_OPEN,    /* an enum heap_opening; each node's host with its NUL, or none for one host */
     FRAME_PEERS,   /* milliseconds to connect in; every node's address, each with its NUL */
     FRAME_RELEASE, /* every rank that will join has; run on alone until they have all left */
     /* From dsmd, through its agent. */
+    FRAME_FOLDER,    /* an enum folder_fit; the identity of its folder */
+    FRAME_PROGRESS,  /* a struct reshard_progress, or none as the nodes begin to look */
     FRAME_ADDRESS,   /* its address */
     FRAME_CONNECTED, /* it has all its peers */
     FRAME_STATS,     /* the text of daemon_print_stats */
@@ -60,6 +63,10 @@ enum frame_type {
     FRAME_WAITS,       /* a struct rank_waits for each of its ranks */
     FRAME_TYPES
 };
+
+/* With a stored heap, an agent's dsmd first sends FRAME_FOLDER, and gets one of these. Unless it is
+ * the first, the nodes exchange addresses twice: to put the folders in order, and for the job. */
+enum heap_opening { OPEN_AS_IT_IS, OPEN_TIDIED, OPEN_RESHARDED };
 
 /* The hosts of a job share a heap, so they share a byte order too. */
 struct job_config {

@@ -255,7 +255,7 @@ static void on_readable(void *context, int fd)
         serve_connection(daemon, fd);
 }
 
-static int open_net(struct daemon *daemon, const struct daemon_config *config)
+struct net_config daemon_net_config(const struct daemon_config *config)
 {
     struct net_config net = {
         .self = config->node,
@@ -269,6 +269,12 @@ static int open_net(struct daemon *daemon, const struct daemon_config *config)
         .port_high = config->options.port_high,
     };
     memcpy(net.secret, config->secret, sizeof net.secret);
+    return net;
+}
+
+static int open_net(struct daemon *daemon, const struct daemon_config *config)
+{
+    const struct net_config net = daemon_net_config(config);
     char error[NET_ERROR_MAX];
     daemon->net = net_open(&net,
                            &(struct net_handler){.context = daemon,
@@ -289,7 +295,8 @@ struct daemon *daemon_open(const struct daemon_config *config)
     daemon->launcher = -1;
     daemon->listens_again_ns = daemon->short_since_ns = NEVER;
     daemon->spare_fd = open_spare();
-    daemon->listener = control_socket_listen(config->options.name, config->node);
+    daemon->listener = config->listener ? config->listener
+                                        : control_socket_listen(config->options.name, config->node);
     if (daemon->listener >= 0 && open_net(daemon, config) == DSM_OK &&
         node_open(&daemon->node, &config->options, config->node, config->nodes, config->ranks,
                   config->rank_node, &io) == DSM_OK) {

@@ -17,9 +17,12 @@ struct daemon_config {
     uint32_t ranks;
     const uint16_t *rank_node; /* the node of each rank */
     bool one_host;
+    int listener; /* from control_socket_listen, which the daemon takes over; 0 for none yet */
     uint8_t secret[NET_SECRET_BYTES];
 };
 
+/* It points into `config`. */
+struct net_config daemon_net_config(const struct daemon_config *config);
 /* Fails if this user already runs a job of that name on this host. */
 struct daemon *daemon_open(const struct daemon_config *config);
 const char *daemon_address(const struct daemon *daemon);

@@ -136,7 +136,7 @@ static uint32_t store_buffer(struct node *node, uint64_t number, uint32_t place,
     return place;
 }
 
-static size_t size_without_zeros(const uint8_t *bytes)
+size_t segment_stored_size(const uint8_t *bytes)
 {
     static const uint8_t zeros[DISK_BLOCK];
     size_t size = SEGMENT_BYTES;
@@ -168,7 +168,7 @@ bool pager_write_out(struct node *node, uint64_t number)
     struct segment *segment = &node->store.cache.segments[number];
     if (!load_relaxed(&segment->dirty) || !take_copy(node, number))
         return true;
-    size_t size = size_without_zeros(node->store.cache.buffer);
+    size_t size = segment_stored_size(node->store.cache.buffer);
     uint64_t checksum = format_checksum(node->store.cache.buffer, size, number);
     uint32_t place = load_relaxed(&segment->place);
     /* The collector calls dirty whatever it reads. */

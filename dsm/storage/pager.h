@@ -42,6 +42,8 @@ void pager_load(struct node *node, uint64_t number);
 void pager_prepare_entry(struct node *node, const struct entry *entry);
 void pager_make_room(struct node *node);
 
+/* Of a whole segment's bytes: without the blocks of zeros at their end. */
+size_t segment_stored_size(const uint8_t *bytes);
 void pager_list_dirty(struct node *node, u64_array *segments);
 /* Writes a segment if it differs from the file. Returns whether it is clean now. */
 bool pager_write_out(struct node *node, uint64_t number);

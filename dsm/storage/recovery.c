@@ -16,21 +16,28 @@ static void announce(struct node *node, enum recovery_stage stage, const void *b
         node_tell(node, peer, MESSAGE_RECOVERY, stage, bytes, size);
 }
 
+struct recovery_offer recovery_offer_of(const struct volume *volume,
+                                        const struct log_extent *extent)
+{
+    return (struct recovery_offer){
+        .identity = volume->head.identity,
+        .through_seq = extent->through_seq,
+        .floor_seq = extent->durable_seq,
+        .generation = extent->generation,
+        .offset = extent->offset,
+    };
+}
+
 int recovery_start(struct node *node)
 {
     struct recovery *recovery = &node->storage->recovery;
     const struct volume *volume = &node->storage->volume;
     recovery->offers = allocate_zeroed(node->nodes * sizeof *recovery->offers);
     int result = volume->exists ? replay_log(volume, NULL, NULL, &recovery->extent) : DSM_OK;
-    recovery->offers[node->self] = (struct recovery_offer){
-        .identity = volume->head.identity,
-        .new_identity = files_new_identity(),
-        .base = node->store.geometry.base,
-        .through_seq = recovery->extent.through_seq,
-        .floor_seq = recovery->extent.durable_seq,
-        .generation = recovery->extent.generation,
-        .offset = recovery->extent.offset,
-    };
+    struct recovery_offer *offer = &recovery->offers[node->self];
+    *offer = recovery_offer_of(volume, &recovery->extent);
+    offer->new_identity = files_new_identity();
+    offer->base = node->store.geometry.base;
     return result;
 }
 
@@ -85,26 +92,25 @@ static int check_members(const struct node *node, uint32_t majority)
     return DSM_OK;
 }
 
-static int find_last_commit(struct node *node)
+int recovery_find_last_commit(const char *heap, const struct recovery_offer *offers, uint32_t nodes,
+                              uint64_t *last_seq)
 {
-    struct recovery *recovery = &node->storage->recovery;
-    const struct recovery_offer *offers = recovery->offers;
     uint32_t shortest = 0;
     uint64_t needed_seq = 0;
-    for (uint32_t i = 0; i < node->nodes; i++) {
+    for (uint32_t i = 0; i < nodes; i++) {
         shortest = offers[i].through_seq < offers[shortest].through_seq ? i : shortest;
         needed_seq = max_u64(needed_seq, offers[i].floor_seq);
     }
-    recovery->last_seq = offers[shortest].through_seq;
-    if (recovery->last_seq >= needed_seq)
+    *last_seq = offers[shortest].through_seq;
+    if (*last_seq >= needed_seq)
         return DSM_OK;
     return fail(DSM_EIO,
                 "%s/node-%u/%s ends at offset %" PRIu64 " with commit %" PRIu64
                 ", but it once held "
                 "commit %" PRIu64 ". It is damaged there, or that folder is an older copy. Restore "
                 "every node's folder from one backup.",
-                node->storage->volume.heap, shortest, log_file_name(offers[shortest].generation),
-                offers[shortest].offset, recovery->last_seq, needed_seq);
+                heap, shortest, log_file_name(offers[shortest].generation), offers[shortest].offset,
+                *last_seq, needed_seq);
 }
 
 /* Nothing was ever committed, so what a crash left of an earlier attempt does not matter. */
@@ -141,8 +147,12 @@ static int agree(struct node *node)
     uint32_t majority = find_majority(node);
     if (majority == NO_NODE)
         return create_heap(node);
+    struct recovery *recovery = &node->storage->recovery;
     int result = check_members(node, majority);
-    return result == DSM_OK ? find_last_commit(node) : result;
+    if (result != DSM_OK)
+        return result;
+    return recovery_find_last_commit(node->storage->volume.heap, recovery->offers, node->nodes,
+                                     &recovery->last_seq);
 }
 
 /* The store may hold later commits in part, since those will be repeated too. */
@@ -258,6 +268,16 @@ static int replay(struct node *node)
         checkpoint_after_recovery(node);
     /* Recovery would not find the records of a log that no checkpoint leads to. */
     return storage->checkpoint.postponements > 0 ? DSM_EIO : DSM_OK;
+}
+
+int recovery_replay_alone(struct node *node, uint64_t last_seq)
+{
+    struct storage *storage = node->storage;
+    ASSERT(storage->recovery.reached == RECOVERY_STARTING && storage_writes(storage));
+    storage->recovery.last_seq = last_seq;
+    int result = replay(node);
+    return result == DSM_OK && storage->failed ? fail(DSM_EIO, "%s", node->control->durable.failure)
+                                               : result;
 }
 
 static int enter(struct node *node, enum recovery_stage stage)

@@ -38,11 +38,23 @@ struct recovery {
     bool verifies; /* reads every segment first */
 };
 
+/* Without what only a new heap needs. */
+struct recovery_offer recovery_offer_of(const struct volume *volume,
+                                        const struct log_extent *extent);
 /* Reads the log, to make this node's offer. Fails through fail(). */
 int recovery_start(struct node *node);
 void recovery_close(struct recovery *recovery);
 /* Returns whether it did anything. A failure stops the node. */
 bool recovery_step(struct node *node);
 message_handler recovery_on_stage;
+
+/* These fail through fail(). */
+
+/* Of the heap whose nodes made these offers. */
+int recovery_find_last_commit(const char *heap, const struct recovery_offer *offers, uint32_t nodes,
+                              uint64_t *last_seq);
+/* In place of the steps, for a node that has no peers and will never commit. Every node's log must
+ * be on its disk up to that commit. */
+int recovery_replay_alone(struct node *node, uint64_t last_seq);
 
 #endif

@@ -2,6 +2,7 @@
 
 #include "dsm/node/service.h"
 #include "dsm/storage/extent.h"
+#include "dsm/storage/reshard/switch.h"
 
 #include <stdio.h>
 #include <string.h>
@@ -11,8 +12,10 @@ static int open_storage(struct node *node, struct heap_extent *extent)
     const struct options *options = &node->options;
     struct storage *storage = node->storage = allocate_zeroed(sizeof *storage);
     struct volume *volume = &storage->volume;
-    int result = volume_open(volume, options->heap, node->self, node->nodes, options->read_only);
-    if (result != DSM_OK || !volume->exists)
+    int result = options->read_only ? DSM_OK : switch_resume(options->heap, node->self);
+    if (result == DSM_OK)
+        result = volume_open(volume, options->heap, node->self, node->nodes, options->read_only);
+    if (result != DSM_OK || (result = switch_check_current(volume)) != DSM_OK || !volume->exists)
         return result;
     if (options->heap_size > volume->head.range)
         return fail(DSM_EINVAL,

@@ -60,6 +60,25 @@ void recovery_save_state(void *service, u64_array *words)
     }
 }
 
+void recovery_save_fresh_state(const struct fresh_state *state, u64_array *words)
+{
+    const u64_array none = {0};
+    const uint64_t fixed[FIXED_WORDS] = {
+        [WORD_MARKING_WANTED] = state->wants_marking,
+        [WORD_BACKPACK_UNITS] = state->backpack_units,
+        [WORD_BACKPACK_SERIAL] = state->backpack_serial,
+        [WORD_BACKPACK_BYTES] = state->backpack_bytes,
+    };
+    memcpy(array_extend(words, FIXED_WORDS), fixed, sizeof fixed);
+    for (size_t i = 0; i < BACKPACK_SIZES; i++)
+        put_list(words, &none);
+    put_list(words, &state->suspects);
+    put_list(words, &none);
+    put_list(words, &none);
+    put_list(words, &state->deltas);
+    put_list(words, &state->dead_blocks);
+}
+
 struct words {
     const uint64_t *at;
     size_t left;

@@ -131,6 +131,14 @@ int files_rename(int folder, const char *from, const char *to)
     return 0;
 }
 
+int files_remove(int folder, const char *name)
+{
+    int fd = disk_find(disk_path(folder, name));
+    if (fd >= 0)
+        disk_remove(fd);
+    return fd < 0 ? fd : 0;
+}
+
 int files_make_folder(const char *path)
 {
     return files_sync(disk_create(path));

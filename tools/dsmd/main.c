@@ -1,6 +1,7 @@
 /* dsmd: one node of a job, directed by its launcher over standard input and output. */
 #include "dsm/base/error.h"
 #include "net/base/descriptor.h"
+#include "tools/dsmd/folders.h"
 #include "tools/dsmd/watch.h"
 
 #include <errno.h>
@@ -14,24 +15,11 @@
 static const char usage[] = "dsmd is one node of a txdsm job, and dsmrun starts it.\n"
                             "Run your program with: dsmrun -n RANKS PROGRAM\n";
 
-static void tell(struct service *service, enum frame_type type, const char *text)
-{
-    channel_send_text(&service->launcher, type, 0, text);
-    channel_flush(&service->launcher);
-}
-
-static int await(struct service *service, enum frame_type type, struct frame *frame)
-{
-    if (!channel_await(&service->launcher, frame))
-        return fail(DSM_EPEER, "the launcher went away.");
-    return frame->type == type ? DSM_OK : fail(DSM_EINVAL, "the launcher spoke out of turn.");
-}
-
-static int open_node(struct service *service)
+static int open_node(struct service *service, bool detached)
 {
     struct job_config *told = &service->config;
     struct frame frame = {0};
-    int code = await(service, FRAME_CONFIG, &frame);
+    int code = service_await(service, FRAME_CONFIG, &frame);
     if (code || (code = frame_read_config(&frame, told)))
         return code;
     error_set_speaker("node", told->node);
@@ -44,26 +32,17 @@ static int open_node(struct service *service)
         .one_host = told->one_host,
     };
     memcpy(config.secret, told->secret, sizeof config.secret);
+    if (told->options.heap[0] && !detached && (code = folders_prepare(service, &config)))
+        return code;
     service->daemon = daemon_open(&config);
     return service->daemon ? DSM_OK : DSM_EIO;
 }
 
 static int connect_node(struct service *service)
 {
-    tell(service, FRAME_ADDRESS, daemon_address(service->daemon));
-    struct frame frame = {0};
-    int code = await(service, FRAME_PEERS, &frame);
-    if (code)
-        return code;
-    const char *addresses[JOB_NODES_MAX];
-    size_t offset = 0;
-    for (uint32_t node = 0; node < service->config.nodes; node++) {
-        if (offset >= frame.size)
-            return fail(DSM_EINVAL, "the launcher sent no address for node %u.", node);
-        addresses[node] = frame.payload + offset;
-        offset += strlen(addresses[node]) + 1;
-    }
-    return daemon_connect(service->daemon, addresses, frame.number);
+    struct peers peers;
+    int code = service_meet_peers(service, daemon_address(service->daemon), &peers);
+    return code ? code : daemon_connect(service->daemon, peers.addresses, peers.timeout_ms);
 }
 
 static void report_stats(struct service *service, bool detached)
@@ -79,17 +58,17 @@ static void report_stats(struct service *service, bool detached)
     if (fclose(out) == 0 && detached)
         fputs(text, stderr);
     else if (text)
-        tell(service, FRAME_STATS, text);
+        service_tell(service, FRAME_STATS, text);
     free(text);
 }
 
 static int serve(struct service *service, bool detached)
 {
-    int code = open_node(service);
+    int code = open_node(service, detached);
     if (code || (code = connect_node(service)))
         return code;
     watch_launcher(service);
-    tell(service, FRAME_CONNECTED, "");
+    service_tell(service, FRAME_CONNECTED, "");
     code = daemon_run(service->daemon);
     if (!code)
         report_stats(service, detached);

@@ -2,14 +2,7 @@
 #ifndef TOOLS_DSMD_WATCH_H
 #define TOOLS_DSMD_WATCH_H
 
-#include "dsm/launch/channel.h"
-#include "dsm/node/daemon.h"
-
-struct service {
-    struct channel launcher;
-    struct job_config config;
-    struct daemon *daemon;
-};
+#include "tools/dsmd/service.h"
 
 /* Stops the node when its launcher's pipe, standard input, closes; or after FRAME_RELEASE, when
  * every rank of the job has left. */

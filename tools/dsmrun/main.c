@@ -51,6 +51,15 @@ static int place(struct placement *placement, struct request *request)
     return 0;
 }
 
+static int run(const struct request *request, struct placement *placement)
+{
+    int exit_code = job_run(request, placement);
+    if (exit_code != JOB_WANTS_ALL_HOSTS)
+        return exit_code;
+    place_on_all_hosts(placement, &request->hosts);
+    return job_run(request, placement);
+}
+
 static int place_and_run(struct request *request)
 {
     static struct placement placement;
@@ -58,7 +67,7 @@ static int place_and_run(struct request *request)
     if (exit_code)
         return refuse(exit_code);
     if (request->action == ACTION_RUN)
-        return job_run(request, &placement);
+        return run(request, &placement);
     /* A cluster's first seats show its nodes. */
     uint32_t lines = request->options.standing ? placement.nodes : placement.ranks;
     for (uint32_t rank = 0; rank < lines; rank++)

@@ -41,6 +41,8 @@ const char request_help[] =
     "Runtime (each is also a variable: --heap-size is TXDSM_HEAP_SIZE):\n"
     "  --heap-size SIZE          bound on the heap, as in 512M or 4GiB\n"
     "  --heap DIR                keep the heap in DIR, which is created if need be\n"
+    "                            (with other --nodes or hosts than it had, it is spread over "
+    "them)\n"
     "  --cache-size SIZE         bound on the pages that a rank holds, and with --heap a node\n"
     "  --checkpoint-size SIZE    how much log a node writes between checkpoints (64M)\n"
     "  --delta-size SIZE         bound on the link changes that wait for pages on disk\n"

@@ -18,8 +18,9 @@ static int report_change(struct volume *volume, enum volume_file which, const ch
     volume->was_disturbed = true;
     return fail(DSM_EIO, "%s was %s while the job used it. %s",
                 volume_path(volume, volume_file_name(which)), how,
-                volume->is_copy ? "Make the backup again."
-                                : "Stop a job before you restore or remove its heap.");
+                volume->is_copy && !volume->is_staged
+                    ? "Make the backup again."
+                    : "Stop a job before you restore or remove its heap.");
 }
 
 static int report_lost_descriptor(const struct volume *volume)

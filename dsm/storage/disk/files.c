@@ -137,6 +137,15 @@ int files_rename(int folder, const char *from, const char *to)
     return 0;
 }
 
+int files_remove(int folder, const char *name)
+{
+    ASSERT(!latch_is_mine);
+    int result = outcome(unlinkat(folder, name, 0));
+    if (result != -EISDIR)
+        return result;
+    return outcome(unlinkat(folder, name, AT_REMOVEDIR));
+}
+
 static int make_one_folder(const char *path)
 {
     if (files_exist(FILES_NO_FOLDER, path))

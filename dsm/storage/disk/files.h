@@ -38,6 +38,8 @@ int files_truncate(int fd, uint64_t size);
 /* Gives the space back, if the file system can. */
 void files_punch(int fd, uint64_t at, uint64_t size);
 int files_rename(int folder, const char *from, const char *to);
+/* A file, or a folder that is empty. */
+int files_remove(int folder, const char *name);
 /* With its parents, durably. One that exists is fine. */
 int files_make_folder(const char *path);
 /* -EWOULDBLOCK if another holds it. The lock lasts while any write through it is in flight. */

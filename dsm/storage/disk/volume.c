@@ -164,12 +164,17 @@ static int check_fit(const struct volume *volume, uint32_t node, uint32_t nodes)
                     "the heap in %s has a page size of %lu bytes, and this host's is %ld. Open it "
                     "on a host like the one that made it.",
                     volume->heap, 1UL << head->page_shift % 64, page_bytes);
-    if (head->nodes != nodes)
-        return fail(
-            DSM_EINVAL,
-            "the heap in %s was made by %u node%s, and this job has %u. Give --nodes %u, or "
-            "that many hosts.",
-            volume->heap, head->nodes, head->nodes == 1 ? "" : "s", nodes, head->nodes);
+    if (head->node >= head->nodes || head->nodes > JOB_NODES_MAX)
+        return report_damage(volume_path(volume, FILE_CHECKPOINT),
+                             offsetof(struct checkpoint_head, nodes),
+                             "no heap has that number of nodes");
+    if (nodes != ANY_NODES && head->nodes != nodes)
+        return fail(DSM_EINVAL,
+                    "the heap in %s was made by %u node%s, and this job has %u. Give --nodes %u, "
+                    "or that many hosts. To change the heap's number, open it once with dsmrun "
+                    "--nodes %u, or with that many hosts.",
+                    volume->heap, head->nodes, head->nodes == 1 ? "" : "s", nodes, head->nodes,
+                    nodes);
     if (head->node != node)
         return fail(DSM_EINVAL, "%s holds the files of node %u. Move it back to node-%u.",
                     volume->folder, head->node, head->node);
@@ -189,7 +194,7 @@ static int check_absence(const struct volume *volume, uint32_t nodes)
     for (enum volume_file which = 0; volume->folder_fd >= 0 && which <= VOLUME_SEGMENTS; which++)
         if (holds_bytes(volume, which))
             return volume_fail(volume, "open", FILE_CHECKPOINT, -ENOENT);
-    for (uint32_t other = nodes; other < JOB_NODES_MAX; other++) {
+    for (uint32_t other = nodes; nodes != ANY_NODES && other < JOB_NODES_MAX; other++) {
         char path[FILE_PATH_MAX];
         snprintf(path, sizeof path, "%s/node-%u/" FILE_CHECKPOINT, volume->heap, other);
         if (files_exist(FILES_NO_FOLDER, path))
@@ -202,13 +207,14 @@ static int check_absence(const struct volume *volume, uint32_t nodes)
 }
 
 /* Finds out whether the folder holds a heap. Without a folder, folder_fd stays negative. */
-static int open_folder(struct volume *volume, const char *heap, uint32_t node)
+static int open_folder(struct volume *volume, const char *heap, uint32_t node, bool is_staged)
 {
-    *volume = (struct volume){0};
+    *volume = (struct volume){.is_staged = is_staged};
     for (enum volume_file which = 0; which < VOLUME_FILES; which++)
         volume->files[which].fd = -1;
     snprintf(volume->heap, sizeof volume->heap, "%s", heap);
-    snprintf(volume->folder, sizeof volume->folder, "%s/node-%u", volume->heap, node);
+    snprintf(volume->folder, sizeof volume->folder, "%s/node-%u%s", volume->heap, node,
+             is_staged ? "/" FOLDER_STAGED : "");
     volume->folder_fd = files_open(FILES_NO_FOLDER, volume->folder, FILES_FOLDER);
     int error = volume->folder_fd < 0
                     ? volume->folder_fd
@@ -237,7 +243,7 @@ static int open_heap(struct volume *volume)
 int volume_open(struct volume *volume, const char *heap, uint32_t node, uint32_t nodes,
                 bool read_only)
 {
-    int result = open_folder(volume, heap, node);
+    int result = open_folder(volume, heap, node, false);
     volume->read_only = read_only;
     if (result != DSM_OK)
         return result;
@@ -292,7 +298,7 @@ int volume_flush_checkpoint(struct volume *volume, struct checkpoint_head *image
     return volume_sync(volume, VOLUME_NEW_CHECKPOINT);
 }
 
-static int install_checkpoint(struct volume *volume, struct checkpoint_head *image)
+int volume_install_checkpoint(struct volume *volume, struct checkpoint_head *image)
 {
     int result = volume_flush_checkpoint(volume, image);
     if (result == DSM_OK)
@@ -324,12 +330,12 @@ static int make_files(struct volume *volume)
 int volume_create(struct volume *volume)
 {
     int result = make_files(volume);
-    return result == DSM_OK ? install_checkpoint(volume, &volume->head) : result;
+    return result == DSM_OK ? volume_install_checkpoint(volume, &volume->head) : result;
 }
 
 int volume_open_new(struct volume *volume, const char *heap, uint32_t node, uint32_t nodes)
 {
-    int result = open_folder(volume, heap, node);
+    int result = open_folder(volume, heap, node, false);
     volume->is_copy = true;
     if (result != DSM_OK)
         return result;
@@ -337,6 +343,13 @@ int volume_open_new(struct volume *volume, const char *heap, uint32_t node, uint
         return fail(DSM_ESTATE, "%s holds a heap already, or part of one. Give a new directory.",
                     heap);
     return make_files(volume);
+}
+
+int volume_open_staged(struct volume *volume, const char *heap, uint32_t node)
+{
+    int result = open_folder(volume, heap, node, true);
+    volume->is_copy = true;
+    return result == DSM_OK ? make_files(volume) : result;
 }
 
 void volume_close(struct volume *volume)

@@ -12,7 +12,11 @@
 #define FILE_CHECKPOINT "checkpoint"
 #define FILE_NEW_CHECKPOINT "checkpoint.new"
 #define FILE_SEGMENTS "segments"
-enum { LOG_FILES = 2, FOLDER_PATH_MAX = HEAP_PATH_MAX + 16, FILE_PATH_MAX = FOLDER_PATH_MAX + 16 };
+/* In a node's folder: the files that are to replace its own; see dsm/storage/reshard/. */
+#define FOLDER_STAGED "next"
+enum { LOG_FILES = 2, FOLDER_PATH_MAX = HEAP_PATH_MAX + 16, FILE_PATH_MAX = FOLDER_PATH_MAX + 24 };
+/* In place of a job's number of nodes, to take a folder as it is. */
+enum { ANY_NODES = 0 };
 
 /* The logs come first. */
 enum volume_file {
@@ -46,6 +50,7 @@ struct volume {
     int write_error; /* the negated errno that made it read-only unasked, or 0 */
     bool exists;
     bool is_copy;
+    bool is_staged;     /* a copy too */
     bool was_disturbed; /* another process removed or changed a file */
     int folder_fd;
     struct open_file files[VOLUME_FILES];
@@ -61,6 +66,8 @@ int volume_open(struct volume *volume, const char *heap, uint32_t node, uint32_t
 int volume_create(struct volume *volume);
 /* For a copy: makes and locks the files, which must not exist. It has no checkpoint yet. */
 int volume_open_new(struct volume *volume, const char *heap, uint32_t node, uint32_t nodes);
+/* The same, in the node's FOLDER_STAGED. */
+int volume_open_staged(struct volume *volume, const char *heap, uint32_t node);
 /* A zeroed volume is closed already. */
 void volume_close(struct volume *volume);
 
@@ -110,5 +117,7 @@ int volume_write_checkpoint(struct volume *volume, struct checkpoint_head *image
 int volume_flush_checkpoint(struct volume *volume, struct checkpoint_head *image);
 /* Puts the flushed checkpoint in the old one's place. The folder must be flushed next. */
 int volume_replace_checkpoint(struct volume *volume);
+/* Does the last two, and flushes the folder. */
+int volume_install_checkpoint(struct volume *volume, struct checkpoint_head *image);
 
 #endif

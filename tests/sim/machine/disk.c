@@ -33,7 +33,7 @@ struct name {
     struct file *durable;
 };
 
-/* A new file, or a rename. */
+/* A new file, a rename, or with no file a removal. */
 struct naming {
     struct name *name;
     struct file *file;
@@ -341,6 +341,28 @@ int files_rename(int folder, const char *from, const char *to)
     set_name(old.text, NULL);
     struct name *name = set_name(new.text, file);
     *array_push(&this_disk()->namings) = (struct naming){name, file};
+    return 0;
+}
+
+static bool holds_files(const char *folder)
+{
+    const struct disk *disk = this_disk();
+    for (size_t i = 0, length = strlen(folder); i < disk->names.count; i++) {
+        const struct name *name = disk->names.items[i];
+        if (name->cached && strncmp(name->path, folder, length) == 0 && name->path[length] == '/')
+            return true;
+    }
+    return false;
+}
+
+int files_remove(int folder, const char *name)
+{
+    const struct path path = path_in(folder, name);
+    if (!find_file(path.text))
+        return -ENOENT;
+    if (holds_files(path.text))
+        return -ENOTEMPTY;
+    *array_push(&this_disk()->namings) = (struct naming){set_name(path.text, NULL), NULL};
     return 0;
 }
 

@@ -4,6 +4,7 @@
 #include "dsm/base/limits.h"
 #include "dsm/storage/disk/files.h"
 #include "dsm/storage/disk/volume.h"
+#include "dsm/storage/reshard/switch.h"
 #include "tools/dsmctl/job/offline.h"
 
 #include <dirent.h>
@@ -107,6 +108,15 @@ static int require_folders(const char *heap, uint32_t nodes)
     return DSM_OK;
 }
 
+/* Until then the folders are partly of the old nodes and partly of the new. */
+static int finish_switch(const char *heap)
+{
+    int result = DSM_OK;
+    for (uint32_t node = 0; result == DSM_OK && node < JOB_NODES_MAX; node++)
+        result = switch_resume(heap, node);
+    return result;
+}
+
 static int open_offline(struct options *options, const struct checkpoint_head *head,
                         struct job *job)
 {
@@ -149,7 +159,8 @@ int stored_job(const char *directory, enum heap_use use, struct job *job)
                     options.heap);
     *job = (struct job){0};
     memcpy(job->offline_heap, options.heap, sizeof job->offline_heap);
-    if (use == HEAP_UNOPENED || (result = read_head(&volume, &head)) != DSM_OK)
+    if (use == HEAP_UNOPENED || (result = finish_switch(options.heap)) != DSM_OK ||
+        (result = read_head(&volume, &head)) != DSM_OK)
         return result;
     options.read_only = use != HEAP_WRITE;
     options.verify = use == HEAP_VERIFY;

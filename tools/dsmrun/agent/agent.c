@@ -226,6 +226,7 @@ static int handle_frame(struct agent *agent, const struct frame *frame)
         break;
     case FRAME_CONFIG:
         return start_node(agent, frame);
+    case FRAME_OPEN:
     case FRAME_PEERS:
         channel_forward(&agent->node, frame);
         break;

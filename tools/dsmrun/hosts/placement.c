@@ -1,5 +1,6 @@
 #include "tools/dsmrun/hosts/placement.h"
 
+#include "dsm/base/basics.h"
 #include "dsm/base/error.h"
 
 #include <ifaddrs.h>
@@ -45,6 +46,17 @@ int place_on_hosts(struct placement *placement, uint32_t ranks, const struct hos
             placement->rank_node[rank++] = (uint16_t)node;
     }
     return DSM_OK;
+}
+
+bool placement_lacks_hosts(const struct placement *placement, const struct host_list *list)
+{
+    return placement->nodes < min_u64(list->count, JOB_NODES_MAX);
+}
+
+void place_on_all_hosts(struct placement *placement, const struct host_list *list)
+{
+    for (; placement_lacks_hosts(placement, list); placement->nodes++)
+        placement->node_host[placement->nodes] = &list->hosts[placement->nodes];
 }
 
 static bool is_own_name(const char *name)

@@ -18,6 +18,9 @@ void place_in_blocks(struct placement *placement, uint32_t ranks, uint32_t nodes
 /* Fills the slots in order, and wraps. With 0 ranks, one a slot. A host without ranks has no node.
  */
 int place_on_hosts(struct placement *placement, uint32_t ranks, const struct host_list *list);
+/* Whether some of the hosts have no node and could get one, and giving them one with no ranks. */
+bool placement_lacks_hosts(const struct placement *placement, const struct host_list *list);
+void place_on_all_hosts(struct placement *placement, const struct host_list *list);
 /* Whether that is this user on this host, judged without asking a name server. */
 bool host_is_local(const struct host *host);
 

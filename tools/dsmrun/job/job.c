@@ -57,6 +57,8 @@ static void prepare(struct job *job)
         if (job->members[node].remote)
             job->config.one_host = false;
     }
+    job->opening =
+        (struct opening){.config = &job->config, .members = job->members, .output = job->output};
 }
 
 static int watch_user_signals(void)
@@ -162,7 +164,7 @@ int job_run(const struct request *request, const struct placement *placement)
         poll_once(&job, signals);
 
     output_end_streams(job.output);
-    if (request->options.stats) {
+    if (request->options.stats && !job.wants_all_hosts) {
         char *stats = totals_format(&job.totals);
         output_report(job.output, stats);
         free(stats);
@@ -175,5 +177,6 @@ int job_run(const struct request *request, const struct placement *placement)
     totals_free(&job.totals);
     array_free(&job.timeout.ranks);
     output_close(job.output);
-    return job.exit_code;
+    close(signals);
+    return job.wants_all_hosts && job.exit_code == 0 ? JOB_WANTS_ALL_HOSTS : job.exit_code;
 }

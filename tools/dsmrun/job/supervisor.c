@@ -122,6 +122,22 @@ void supervisor_begin(struct job *job)
     note_progress(job, 0);
 }
 
+static void node_has_looked(struct job *job, uint32_t node, const struct frame *frame)
+{
+    const struct request *request = job->request;
+    note_progress(job, 0);
+    if (job->phase != PHASE_STARTING || !opening_note_folder(&job->opening, node, frame))
+        return;
+    if (!opening_fits(&job->opening) && placement_lacks_hosts(job->placement, &request->hosts)) {
+        job->wants_all_hosts = job->explained = true;
+        stop(job);
+    } else if (opening_check_elsewhere(&job->opening)) {
+        abort_job(job, EXIT_FAILURE);
+    } else {
+        opening_begin(&job->opening, request->nodes || request->hosts.count);
+    }
+}
+
 static void node_listens(struct job *job, struct member *member, const char *address)
 {
     if (member->address || job->phase != PHASE_STARTING)
@@ -130,6 +146,7 @@ static void node_listens(struct job *job, struct member *member, const char *add
     note_progress(job, 0);
     if (++job->addresses < job->config.nodes)
         return;
+    bool is_for_job = opening_note_addresses(&job->opening);
     struct byte_queue all = {0};
     for (uint32_t node = 0; node < job->config.nodes; node++)
         byte_queue_add(&all, job->members[node].address, strlen(job->members[node].address) + 1);
@@ -139,6 +156,11 @@ static void node_listens(struct job *job, struct member *member, const char *add
                      (uint32_t)min_u64(timeout_ms ? timeout_ms : NEVER, UINT32_MAX), all.bytes,
                      all.size);
     byte_queue_free(&all);
+    for (uint32_t node = 0; !is_for_job && node < job->config.nodes; node++) {
+        free(job->members[node].address);
+        job->members[node].address = NULL;
+        job->addresses--;
+    }
     note_progress(job, REPORT_MARGIN_MS);
 }
 
@@ -222,7 +244,8 @@ static void member_failed(struct job *job, struct member *member, const struct f
 {
     int exit_code = frame->number == FAILURE_OWN ? 0 : (int)frame->number;
     member->failed = true;
-    if ((job->config.nodes == 1 || job->config.client) && !member->remote)
+    if (((job->config.nodes == 1 || job->config.client) && !member->remote) ||
+        (frame->number == FAILURE_OWN && opening_is_shared(&job->opening, member)))
         fail(DSM_EPEER, "%s", frame->payload);
     else
         fail(DSM_EPEER, "%s: %s", member->label, frame->payload);
@@ -241,6 +264,16 @@ static void handle(struct job *job, struct member *member, const struct frame *f
 {
     uint32_t node = (uint32_t)(member - job->members);
     switch (frame->type) {
+    case FRAME_FOLDER:
+        node_has_looked(job, node, frame);
+        break;
+    case FRAME_PROGRESS:
+        /* The nodes are connected, so they notice a loss themselves. */
+        if (job->phase == PHASE_STARTING) {
+            job->phase_deadline_ms = NEVER;
+            opening_note_progress(&job->opening, node, frame);
+        }
+        break;
     case FRAME_ADDRESS:
         node_listens(job, member, frame->payload);
         break;
@@ -319,7 +352,8 @@ void supervisor_member_exited(struct job *job, struct member *member, int status
 static bool stop_cluster(struct job *job)
 {
     bool waits_for_hosts = !job->config.one_host && job->addresses < job->config.nodes;
-    if (!job->config.options.standing || job->stop_asked || waits_for_hosts)
+    if (!job->config.options.standing || job->stop_asked || waits_for_hosts ||
+        opening_is_copying(&job->opening))
         return false;
     job->stop_asked = true;
     if (job->phase == PHASE_RUNNING)
@@ -371,12 +405,15 @@ static void give_up_starting(struct job *job)
     bool all_listen = job->addresses == job->config.nodes;
     for (uint32_t node = 0; node < job->config.nodes; node++) {
         const struct member *member = &job->members[node];
-        if (all_listen ? member->connected : member->address != NULL)
+        if (all_listen ? member->connected
+                       : member->address || opening_awaits_others(&job->opening, node))
             continue;
         output_say(job->output,
                    "%s did not %s within %g seconds. Check the host and its network, "
                    "or raise --launch-timeout.",
-                   member->label, all_listen ? "reach the other nodes" : "answer",
+                   member->label,
+                   all_listen || job->opening.stage == OPENING_WORKING ? "reach the other nodes"
+                                                                       : "answer",
                    (double)job->request->launch_timeout_ms / 1000);
     }
     job->explained = true;

@@ -5,6 +5,7 @@
 #include "tools/dsmrun/hosts/placement.h"
 #include "tools/dsmrun/job/blame.h"
 #include "tools/dsmrun/job/member.h"
+#include "tools/dsmrun/job/opening.h"
 #include "tools/dsmrun/job/output.h"
 #include "tools/dsmrun/job/timeout.h"
 #include "tools/dsmrun/job/totals.h"
@@ -25,6 +26,7 @@ struct job {
     struct totals totals;
     struct blame blame;
     struct timeout timeout;
+    struct opening opening;
     enum phase phase;
     uint32_t members_running;
     uint32_t addresses;
@@ -38,6 +40,7 @@ struct job {
     bool cut_short; /* by that or by the timeout, so a stalled reader is not waited for */
     bool explained; /* the cause of the end has been printed, and what follows from it is not */
     bool node_blamed;
+    bool wants_all_hosts; /* so it ends before it has run anything */
     int exit_code;
     uint64_t phase_deadline_ms;
     uint64_t timeout_deadline_ms;
