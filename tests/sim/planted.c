@@ -7,12 +7,14 @@
 #include "dsm/storage/disk/copy.h"
 #include "dsm/storage/disk/files.h"
 #include "dsm/storage/disk/flusher.h"
+#include "dsm/storage/reshard/folder.h"
 #include "dsm/store/latch.h"
 #include "gc/collector/service.h"
 #include "gc/heap/offers.h"
 #include "gc/mutator/pins.h"
 #include "gc/storage/deltas.h"
 #include "gc/storage/marking.h"
+#include "gc/storage/recovery.h"
 #include "tests/sim/machine/cluster.h"
 
 #include <stdlib.h>
@@ -30,6 +32,8 @@ WRAPPED(records_receive);
 WRAPPED(forwarding_is_busy);
 WRAPPED(commit_announce);
 WRAPPED(copy_run);
+WRAPPED(folder_sync);
+WRAPPED(recovery_save_fresh_state);
 WRAPPED(offers_show);
 WRAPPED(parts_keep_remote);
 WRAPPED(arrays_open);
@@ -69,6 +73,18 @@ void __wrap_flusher_sync(struct flusher *flusher, enum flusher_lane lane, int fd
 {
     if (!is_planted("no-checkpoint-flush"))
         __real_flusher_sync(flusher, lane, fd);
+}
+
+int __wrap_folder_sync(const struct folder *folder)
+{
+    return is_planted("no-switch-flush") ? DSM_OK : __real_folder_sync(folder);
+}
+
+void __wrap_recovery_save_fresh_state(const struct fresh_state *state, u64_array *words)
+{
+    struct fresh_state kept = *state;
+    kept.suspects.count = is_planted("no-suspects") ? 0 : kept.suspects.count;
+    __real_recovery_save_fresh_state(&kept, words);
 }
 
 bool __wrap_deltas_defer(struct collector_storage *stored, struct link_op op, uint64_t seq)

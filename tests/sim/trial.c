@@ -12,6 +12,7 @@
 #include "tests/sim/program/arrays.h"
 #include "tests/sim/program/ballast.h"
 #include "tests/sim/program/program.h"
+#include "tests/sim/reshards.h"
 #include "tests/sim/sharing.h"
 #include "tests/sim/tally.h"
 
@@ -165,7 +166,7 @@ static void see_job_succeed(void)
     cluster_stop();
 }
 
-static void open_cluster(void)
+static struct options job_options(void)
 {
     struct options options = {0};
     options_init(&options);
@@ -178,6 +179,12 @@ static void open_cluster(void)
         options.checkpoint_size = scenario.checkpoint_bytes;
         options.delta_size = scenario.delta_bytes;
     }
+    return options;
+}
+
+static void open_cluster(void)
+{
+    const struct options options = job_options();
     cluster_open(&options, scenario.nodes, scenario.ranks, &scenario.network);
     for (uint32_t i = 0; scenario.has_short_log && i < scenario.nodes; i++)
         cluster.nodes[i].control->tail.log_bytes_max =
@@ -273,6 +280,7 @@ static void direct(void *unused)
     (void)unused;
     disk_begin_run(scenario.flush_ns_max);
     strcpy(heap_path, "/heap");
+    reshards_begin_run();
     program_begin_run();
     for (uint32_t life = 1; life < scenario.lives; life++) {
         live(false);
@@ -280,6 +288,9 @@ static void direct(void *unused)
         has_started = false;
         crashes_end_life();
         memory_unmap_all();
+        const struct options options = job_options();
+        if (one_in(3))
+            reshards_change_nodes(&options);
     }
     live(true);
     program_check_history();

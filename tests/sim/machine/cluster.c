@@ -57,6 +57,8 @@ int __wrap_node_open(struct node *node, const struct options *options, uint32_t 
                      const struct node_io *io)
 {
     int result = __real_node_open(node, options, self, nodes, ranks, rank_node, io);
+    if (ranks == 0) /* a reshard reads an old folder */
+        return result;
     REQUIRE(result == DSM_OK, "the heap does not open: %s", dsm_last_error());
     cluster.nodes[self].node = node;
     cluster.nodes[self].control = node->control;

@@ -31,6 +31,7 @@ struct name {
     char path[NAME_BYTES];
     struct file *cached;
     struct file *durable;
+    bool is_folder;
 };
 
 /* A new file, a rename, or with no file a removal. */
@@ -170,13 +171,17 @@ uint64_t disk_cut_power(uint32_t host)
     return harmed;
 }
 
-static struct name *find_name(const char *path)
+static struct name *find_name_on(const struct disk *disk, const char *path)
 {
-    const struct disk *disk = this_disk();
     for (size_t i = 0; i < disk->names.count; i++)
         if (strcmp(disk->names.items[i]->path, path) == 0)
             return disk->names.items[i];
     return NULL;
+}
+
+static struct name *find_name(const char *path)
+{
+    return find_name_on(this_disk(), path);
 }
 
 static struct file *find_file(const char *path)
@@ -185,15 +190,57 @@ static struct file *find_file(const char *path)
     return name ? name->cached : NULL;
 }
 
-static struct name *set_name(const char *path, struct file *file)
+static struct name *set_name_on(struct disk *disk, const char *path, struct file *file)
 {
-    struct name *name = find_name(path);
+    struct name *name = find_name_on(disk, path);
     if (!name) {
-        name = *array_push(&this_disk()->names) = allocate_zeroed(sizeof *name);
+        name = *array_push(&disk->names) = allocate_zeroed(sizeof *name);
         snprintf(name->path, sizeof name->path, "%s", path);
     }
     name->cached = file;
     return name;
+}
+
+static struct name *set_name(const char *path, struct file *file)
+{
+    return set_name_on(this_disk(), path, file);
+}
+
+static bool is_within(const char *path, const char *folder)
+{
+    size_t length = strlen(folder);
+    return strncmp(path, folder, length) == 0 && (path[length] == '/' || path[length] == '\0');
+}
+
+static void flush_namings(struct disk *disk, size_t until)
+{
+    for (; disk->flushed < until; disk->flushed++)
+        flush_naming(disk, disk->namings.items[disk->flushed]);
+}
+
+void disk_copy_folder(uint32_t from, uint32_t to, const char *folder)
+{
+    const struct disk *source = &storage.disks[from];
+    struct disk *target = &storage.disks[to];
+    const struct name *top = find_name_on(source, folder);
+    if (!top || !top->cached)
+        return;
+    flush_namings(target, target->namings.count);
+    for (size_t i = 0; i < target->names.count; i++)
+        if (is_within(target->names.items[i]->path, folder))
+            target->names.items[i]->cached = target->names.items[i]->durable = NULL;
+    for (size_t i = 0; i < source->names.count; i++) {
+        const struct name *name = source->names.items[i];
+        if (!name->cached || !is_within(name->path, folder))
+            continue;
+        const contents *bytes = &name->cached->cached;
+        struct file *copy = allocate_zeroed(sizeof *copy);
+        apply(&copy->cached, (struct edit){EDIT_WRITE, 0, bytes->count, bytes->items});
+        apply(&copy->durable, (struct edit){EDIT_WRITE, 0, bytes->count, bytes->items});
+        struct name *made = set_name_on(target, name->path, copy);
+        made->durable = copy;
+        made->is_folder = name->is_folder;
+    }
 }
 
 static struct handle handle_at(int fd)
@@ -315,8 +362,7 @@ int files_sync(int fd)
         return -EIO;
     }
     flush_edits(handle.file, edits);
-    for (; disk->flushed < namings; disk->flushed++)
-        flush_naming(disk, disk->namings.items[disk->flushed]);
+    flush_namings(disk, namings);
     return 0;
 }
 
@@ -344,33 +390,48 @@ int files_rename(int folder, const char *from, const char *to)
     return 0;
 }
 
-static bool holds_files(const char *folder)
+static bool holds_files(const struct name *folder)
 {
     const struct disk *disk = this_disk();
-    for (size_t i = 0, length = strlen(folder); i < disk->names.count; i++) {
+    for (size_t i = 0; i < disk->names.count; i++) {
         const struct name *name = disk->names.items[i];
-        if (name->cached && strncmp(name->path, folder, length) == 0 && name->path[length] == '/')
+        if (name != folder && name->cached && is_within(name->path, folder->path))
             return true;
     }
     return false;
 }
 
+/* A folder's removal reaches the disk only after that of its files. */
 int files_remove(int folder, const char *name)
 {
-    const struct path path = path_in(folder, name);
-    if (!find_file(path.text))
+    struct path path = path_in(folder, name);
+    char *last = path.text + strlen(path.text) - 1;
+    if (*last == '/')
+        *last = '\0';
+    struct name *found = find_name(path.text);
+    if (!found || !found->cached)
         return -ENOENT;
-    if (holds_files(path.text))
+    if (holds_files(found))
         return -ENOTEMPTY;
-    *array_push(&this_disk()->namings) = (struct naming){set_name(path.text, NULL), NULL};
+    if (found->is_folder)
+        flush_namings(this_disk(), this_disk()->namings.count);
+    found->cached = NULL;
+    *array_push(&this_disk()->namings) = (struct naming){found, NULL};
     return 0;
 }
 
 int files_make_folder(const char *path)
 {
-    if (!find_file(path)) {
-        struct name *name = set_name(path, allocate_zeroed(sizeof(struct file)));
+    for (const char *end = path; *end;) {
+        struct path part;
+        end = strchrnul(end + 1, '/');
+        snprintf(part.text, sizeof part.text, "%.*s", (int)(end - path), path);
+        if (find_file(part.text))
+            continue;
+        flush_namings(this_disk(), this_disk()->namings.count);
+        struct name *name = set_name(part.text, allocate_zeroed(sizeof(struct file)));
         name->durable = name->cached;
+        name->is_folder = true;
     }
     return 0;
 }
