@@ -2,7 +2,8 @@
  * EIO on the BAD_COUNT-th file whose path holds BAD_PATH. Later calls succeed, as they do on Linux
  * after the data is lost. With BAD_DELAY_MS, each such call is slow instead, and BAD_COMMAND runs
  * before that call in place of its failure. io_uring would go around
- * these two, so it is refused, unless BAD_CALL is ring-fsync or ring-write. */
+ * these two, so it is refused, unless BAD_CALL is ring-fsync or ring-write. With BAD_CALL
+ * as any, renames, removals and truncations count too. */
 #include "tests/support/filters.h"
 
 #include <dlfcn.h>
@@ -46,7 +47,7 @@ static bool fails(const char *call, int fd)
     const char *bad_call = getenv("BAD_CALL"), *bad_path = getenv("BAD_PATH");
     char link[64], path[PATH_MAX] = "";
     snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
-    if (!bad_call || !bad_path || strcmp(call, bad_call) != 0 ||
+    if (!bad_call || !bad_path || (strcmp(call, bad_call) != 0 && strcmp(bad_call, "any") != 0) ||
         readlink(link, path, sizeof path - 1) < 0 || !strstr(path, bad_path))
         return false;
     usleep((useconds_t)number_in("BAD_DELAY_MS") * 1000);
@@ -72,6 +73,23 @@ ssize_t pwrite(int fd, const void *from, size_t size, off_t at)
 {
     return fails("pwrite", fd) ? -1 : syscall(SYS_pwrite64, fd, from, size, at);
 }
+
+/* NOLINTBEGIN(readability-inconsistent-declaration-parameter-name) */
+int renameat(int folder, const char *from, int other, const char *to)
+{
+    return fails("renameat", folder) ? -1 : (int)syscall(SYS_renameat2, folder, from, other, to, 0);
+}
+
+int unlinkat(int folder, const char *name, int flags)
+{
+    return fails("unlinkat", folder) ? -1 : (int)syscall(SYS_unlinkat, folder, name, flags);
+}
+
+int ftruncate(int fd, off_t size)
+{
+    return fails("ftruncate", fd) ? -1 : (int)syscall(SYS_ftruncate, fd, size);
+}
+/* NOLINTEND(readability-inconsistent-declaration-parameter-name) */
 
 #ifndef TXDSM_WITHOUT_LIBURING
 /* The kernel itself then completes the entry with an error, EBADF. */

@@ -1,7 +1,7 @@
 # The programs of tests/tools/stored.sh. One is the worker with a planted bug.
 
 STORED_WORKER := $(call objects_of,$(addprefix tests/stored/,worker.c world.c ledger.c))
-STORED_PROGRAMS := $(addprefix $(BUILD)/tests/stored_,crash worker steps sample)
+STORED_PROGRAMS := $(addprefix $(BUILD)/tests/stored_,crash worker steps sample spread)
 
 .PHONY: stored-programs
 quick-test-programs: stored-programs

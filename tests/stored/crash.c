@@ -266,6 +266,9 @@ static void try_one_heap(uint64_t seed, uint64_t kills_max)
     ledger->seed = trial.random = seed;
     trial.nodes = (unsigned)(1 + seed % NODES_MAX);
     while (trial.kills < kills_max) {
+        /* The next job then reshards the heap as it opens it. */
+        if (pick(4) == 0)
+            trial.nodes = 1 + pick(NODES_MAX);
         if (pick(4) == 0)
             kill_in_recovery();
         else

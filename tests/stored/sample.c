@@ -125,9 +125,8 @@ static NOINLINE void check_contents(void)
 }
 
 /* The backpack alone keeps the hub at the end, and its fans go with new objects in their place. */
-static void check(void)
+static void check_after_recovery(void)
 {
-    CHECK_LE(1, counter("disk.replayed_bytes"));
     CHECK(job_passes_dsmctl_check());
     check_contents();
     CHECK_REFUSED(!dsm_type_define("struct cell", 8, NULL, 0, 0), "struct cell");
@@ -141,7 +140,13 @@ static void check(void)
     CHECK(job_passes_dsmctl_check());
 }
 
-static const struct job_case steps[] = {CASE(make_checkpoint, 2), CASE(make_log, 2),
-                                        CASE(check, 1)};
+static void check(void)
+{
+    CHECK_LE(1, counter("disk.replayed_bytes"));
+    check_after_recovery();
+}
+
+static const struct job_case steps[] = {CASE(make_checkpoint, 2), CASE(make_log, 2), CASE(check, 1),
+                                        CASE(check_after_recovery, 1)};
 
 JOB_MAIN(steps)

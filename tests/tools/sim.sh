@@ -75,6 +75,11 @@ test_bugs_in_keeping_the_heap_are_caught() {
     SIM_BUG=no-marking catches "${sim}_planted" 'collector completeness' stored
 }
 
+test_bugs_in_resharding_are_caught() {
+    SIM_BUG=no-switch-flush catches "${sim}_planted" '(resharding|does not open|is damaged)' stored
+    SIM_BUG=no-suspects catches "${sim}_planted" 'collector completeness' stored
+}
+
 test_bugs_in_moving_are_caught() {
     SIM_BUG=no-pins catches "${sim}_planted" 'collector safety' movable
     SIM_BUG=no-redirect catches "${sim}_planted" 'collector safety' movable

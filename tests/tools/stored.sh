@@ -121,8 +121,6 @@ test_wrong_folders_are_refused() {
     work 2 5
     cp -r heap older
     work_and_crash 2 5
-    refused 1 'heap was made by 2 nodes, and this job has 1. Give --nodes 2'
-    refused 3 'heap was made by 2 nodes, and this job has 3'
     mv heap/node-1 right
     refused 2 'heap/node-1 is missing'
     cp -r other/node-1 heap

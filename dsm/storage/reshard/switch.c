@@ -134,9 +134,26 @@ static bool remove_durably(const struct folder *folder, const char *name)
     return (error == 0 || error == -ENOENT) && folder_sync(folder) == DSM_OK;
 }
 
-/* The checkpoint goes first, so that what is left never looks whole. */
+static bool empty_log(const struct folder *folder, uint64_t generation)
+{
+    int fd = files_open(folder->fd, log_file_name(generation), FILES_UPDATE);
+    bool is_empty = fd >= 0 && files_truncate(fd, 0) == 0 && files_sync(fd) == 0;
+    files_close(fd);
+    return is_empty;
+}
+
+static bool empty_files(const struct folder *folder)
+{
+    return empty_log(folder, 0) && empty_log(folder, 1) && remove_durably(folder, FILE_SEGMENTS);
+}
+
+/* Of the staged files the checkpoint goes first, so that what is left never looks whole. */
 static void discard(const struct folder *folder)
 {
+    /* A copy of a folder may have been made half way through its installation. */
+    if (folder_lacks(folder, FILE_CHECKPOINT) && folder_has(folder, FILE_SUCCESSOR) &&
+        !empty_files(folder))
+        return;
     if (!remove_durably(folder, STAGED(FILE_CHECKPOINT)))
         return;
     files_remove(folder->fd, STAGED(FILE_ANCESTORS));
@@ -158,29 +175,16 @@ void switch_discard(const char *heap, uint32_t node, uint64_t identity)
     switch_tidy(heap, node);
 }
 
-static bool empty_log(const struct folder *folder, uint64_t generation)
-{
-    int fd = files_open(folder->fd, log_file_name(generation), FILES_UPDATE);
-    bool is_empty = fd >= 0 && files_truncate(fd, 0) == 0 && files_sync(fd) == 0;
-    files_close(fd);
-    return is_empty;
-}
-
-/* The checkpoint says that the files are stale, so it goes only when the rest are empty. */
-static void remove_files(const struct folder *folder)
-{
-    if (empty_log(folder, 0) && empty_log(folder, 1) && remove_durably(folder, FILE_SEGMENTS))
-        remove_durably(folder, FILE_CHECKPOINT);
-}
-
 void switch_remove(const char *heap, uint32_t node, uint64_t identity)
 {
     struct folder folder;
     if (!folder_open(&folder, heap, node))
         return;
     int lock = take_lock(&folder, log_file_name(0));
-    if (lock >= 0 && folder_peek(&folder, FILE_CHECKPOINT).identity == identity)
-        remove_files(&folder);
+    /* The checkpoint says that the files are stale, so it goes only when the rest are empty. */
+    if (lock >= 0 && folder_peek(&folder, FILE_CHECKPOINT).identity == identity &&
+        empty_files(&folder))
+        remove_durably(&folder, FILE_CHECKPOINT);
     files_close(lock);
     folder_close(&folder);
     switch_tidy(heap, node);

@@ -178,5 +178,5 @@ int job_run(const struct request *request, const struct placement *placement)
     array_free(&job.timeout.ranks);
     output_close(job.output);
     close(signals);
-    return job.wants_all_hosts && job.exit_code == 0 ? JOB_WANTS_ALL_HOSTS : job.exit_code;
+    return job.wants_all_hosts && !job.cut_short ? JOB_WANTS_ALL_HOSTS : job.exit_code;
 }
