@@ -242,8 +242,8 @@ kill_at() {
 
 # Usage: kill_throughout OLD NEW FOLDER... The next job has the old, the new or a third number.
 kill_throughout() {
-    local stride=${TEST_STRIDE:-13} folder count kills=0 numbers=("$1" "$2" $((6 - $1 - $2)))
-    ! $sanitized || stride=${TEST_STRIDE:-61}
+    local stride=${TEST_STRIDE:-23} folder count kills=0 numbers=("$1" "$2" $((6 - $1 - $2)))
+    ! $sanitized || stride=${TEST_STRIDE:-47}
     work_and_crash --nodes "$1"
     mv heap whole
     mv ledger promised
