@@ -32,11 +32,11 @@ static struct {
     uint64_t askers_to_strike; /* 0 if none is struck */
 } plan;
 
-/* Of each rank. */
+/* That each rank makes at least. */
 static uint64_t operations(void)
 {
     return (uint64_t)scenario.operations + scenario.array_phases + scenario.first_run +
-           (uint64_t)scenario.rounds * scenario.later_run;
+           (uint64_t)(scenario.rounds - scenario.is_leased) * scenario.later_run;
 }
 
 static struct flight_aim choose_flight_aim(void)

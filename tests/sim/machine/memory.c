@@ -216,13 +216,14 @@ static void recycle(struct region *region)
 static uint64_t first_differing_page(const uint8_t *a, const uint8_t *b, uint64_t size)
 {
     const struct region *region = region_at(a);
-    size_t end = count_pages_before(region, a + size - size % page_bytes);
+    uint64_t whole = size & ~(uint64_t)(page_bytes - 1);
+    size_t end = count_pages_before(region, a + whole);
     for (size_t i = count_pages_before(region, a); i < end; i++) {
         uint64_t at = (uint64_t)(region->pages[i].start - a);
         if (!is_closed(&region->pages[i]) && memcmp(a + at, b + at, page_bytes) != 0)
             return at;
     }
-    return size - size % page_bytes;
+    return whole;
 }
 
 static uint64_t first_differing_resident_page(const uint8_t *a, const uint8_t *b, uint64_t size)
