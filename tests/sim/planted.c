@@ -4,10 +4,10 @@
 #include "dsm/node/arrays/changes.h"
 #include "dsm/node/arrays/release.h"
 #include "dsm/rank/stored/durable.h"
+#include "dsm/storage/disk/access.h"
 #include "dsm/storage/disk/copy.h"
 #include "dsm/storage/disk/files.h"
 #include "dsm/storage/disk/flusher.h"
-#include "dsm/storage/reshard/folder.h"
 #include "dsm/store/latch.h"
 #include "gc/collector/service.h"
 #include "gc/heap/offers.h"
@@ -32,7 +32,7 @@ WRAPPED(records_receive);
 WRAPPED(forwarding_is_busy);
 WRAPPED(commit_announce);
 WRAPPED(copy_run);
-WRAPPED(folder_sync);
+WRAPPED(volume_sync);
 WRAPPED(recovery_save_fresh_state);
 WRAPPED(offers_show);
 WRAPPED(parts_keep_remote);
@@ -75,9 +75,10 @@ void __wrap_flusher_sync(struct flusher *flusher, enum flusher_lane lane, int fd
         __real_flusher_sync(flusher, lane, fd);
 }
 
-int __wrap_folder_sync(const struct folder *folder)
+int __wrap_volume_sync(struct volume *volume, enum volume_file which)
 {
-    return is_planted("no-switch-flush") ? DSM_OK : __real_folder_sync(folder);
+    bool is_lazy = volume->is_staged && which == VOLUME_SEGMENTS && is_planted("no-staged-flush");
+    return is_lazy ? DSM_OK : __real_volume_sync(volume, which);
 }
 
 void __wrap_recovery_save_fresh_state(const struct fresh_state *state, u64_array *words)

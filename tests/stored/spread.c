@@ -9,7 +9,7 @@
 
 /* The hub's backpack takes several segments, and those of the spokes more than one together. */
 enum { FANS = 12000, SPOKES = 1500, MOVABLES = 400, RING_CELLS = 3000 };
-enum { ARRAY_WORDS = 1 << 17, LARGE_WORDS = 1 << 16 };
+enum { ARRAY_WORDS = 1 << 17, LARGE_WORDS = 1 << 19 };
 
 static size_t slab_count(void)
 {
@@ -98,6 +98,12 @@ static void use_up(void)
     CHECK_EQ(counter("gc.backpack_bytes"), 0);
 }
 
-static const struct job_case steps[] = {CASE(make, 1), CASE(check, 1), CASE(use_up, 1)};
+static void bind_a_few(void)
+{
+    cells_bind(dsm_lookup("/first") ? "/second" : "/first", LIST, slab_count());
+}
+
+static const struct job_case steps[] = {CASE(bind_a_few, 1), CASE(make, 1), CASE(check, 1),
+                                        CASE(use_up, 1)};
 
 JOB_MAIN(steps)

@@ -10,7 +10,7 @@ long_tests=(test_a_kill_at_any_call_loses_nothing test_memory_stays_within_the_c
 
 worker=$build/tests/stored_worker
 bad_disk=(env LD_PRELOAD="$build/tests/bad_disk.so" ASAN_OPTIONS=verify_asan_link_order=0)
-export SLABS=6000
+export SLABS=3000
 
 tear_down() {
     local mounted
@@ -178,6 +178,20 @@ test_leftovers_are_not_taken_for_the_heap() {
     mv heap/node-0 used
     mv newer/node-0 heap
     refused 'node-1 is from before the heap.s nodes changed, and has been used since' --nodes 1
+}
+
+# Both histories have as many commits, so only their objects tell them apart.
+test_folders_of_two_histories_are_refused() {
+    local run=(expect 0 dsmrun --nodes 2 -n 1)
+    "${run[@]}" --heap heap "$build/tests/stored_spread" --rank bind_a_few
+    cp -r heap other
+    SLABS=1 "${run[@]}" --heap heap "$build/tests/stored_spread" --rank bind_a_few
+    SLABS=2 "${run[@]}" --heap other "$build/tests/stored_spread" --rank bind_a_few
+    rm -r heap/node-1
+    mv other/node-1 heap
+    expect 1 dsmrun --heap heap --nodes 1 true
+    has err 'is an older copy\. .*[Cc]opy it again'
+    holds heap 0 1
 }
 
 test_hosts_with_their_own_disks() {

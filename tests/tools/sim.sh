@@ -76,7 +76,7 @@ test_bugs_in_keeping_the_heap_are_caught() {
 }
 
 test_bugs_in_resharding_are_caught() {
-    SIM_BUG=no-switch-flush catches "${sim}_planted" '(resharding|does not open|is damaged)' stored
+    SIM_BUG=no-staged-flush catches "${sim}_planted" 'is damaged' stored
     SIM_BUG=no-suspects catches "${sim}_planted" 'collector completeness' stored
 }
 

@@ -13,22 +13,9 @@ struct chooser {
     struct choice *choice;
 };
 
-/* A copy of an old folder may have been used since, and then its commits are nowhere else. */
-static bool is_replaced(const lineage *known, const struct sighting *sighting)
-{
-    const struct recovery_offer *offer = &sighting->offer;
-    for (size_t i = 0; i < known->count; i++) {
-        const struct succession *succession = &known->items[i];
-        if (succession->old_identity == offer->identity &&
-            offer->through_seq <= succession->end_seq && offer->floor_seq <= succession->last_seq)
-            return true;
-    }
-    return false;
-}
-
 static bool is_live(const lineage *known, const struct sighting *sighting)
 {
-    return sighting->offer.identity && !is_replaced(known, sighting);
+    return sighting->offer.identity && !sighting_is_replaced(sighting, known);
 }
 
 static bool has_commits(const lineage *known, const struct sighting *sighting)
@@ -49,16 +36,17 @@ bool choice_is_stale(const struct choice *choice, const lineage *known,
            !has_commits(known, sighting);
 }
 
-/* The chosen set is whole and names no successor, so nothing that was made from it is decided. */
+/* The chosen set is whole without them, and staged files hold no commit that their parent lacks. */
 bool choice_is_abandoned(const struct choice *choice, const lineage *known,
                          const struct sighting *sighting)
 {
     if (!sighting->staged || sighting->staged == choice->identity)
         return sighting->has_staged;
-    if (lineage_origin(known, sighting->staged))
-        return lineage_successor(known, sighting->staged);
-    return sighting->staged_parent == choice->identity ||
-           lineage_successor(known, sighting->staged_parent);
+    const struct succession *origin = lineage_origin(known, sighting->staged);
+    uint64_t parent = origin ? origin->old_identity : sighting->staged_parent;
+    if (parent == choice->identity)
+        return choice->identity && !origin;
+    return choice->identity && lineage_successor(known, parent);
 }
 
 static const char *where(const struct chooser *chooser, uint32_t node, char text[WHERE_MAX])
@@ -85,14 +73,15 @@ static bool choose_own_folders(const struct chooser *chooser)
     return choice->identity;
 }
 
-/* The set of the folder with the lowest number. Returns that folder, or NULL. */
-static const struct sighting *choose_set(const struct chooser *chooser)
+/* The set of the folder with the lowest number, of those installed or else of those staged. Returns
+ * that folder, or NULL. */
+static const struct sighting *choose_set(const struct chooser *chooser, bool is_staged)
 {
     const lineage *known = &chooser->findings->known;
     const struct sighting *lowest = NULL;
     for (const struct sighting *each = chooser->first; each < chooser->end; each++) {
-        bool is_staged = awaits_install(known, each);
-        if ((lowest && lowest->node <= each->node) || (!is_staged && !has_commits(known, each)))
+        if ((lowest && lowest->node <= each->node) ||
+            !(is_staged ? awaits_install(known, each) : has_commits(known, each)))
             continue;
         lowest = each;
         chooser->choice->identity = is_staged ? each->staged : each->offer.identity;
@@ -127,11 +116,13 @@ static int check_strangers(const struct chooser *chooser, const struct sighting 
         if (each->node >= max_u64(choice->nodes, chooser->job->nodes) ||
             (!is_stranger && (!each->staged || choice_is_abandoned(choice, known, each))))
             continue;
-        if (is_stranger && lineage_successor(known, each->offer.identity))
+        const struct sighting *older =
+            is_stranger && lineage_successor(known, each->offer.identity) ? each : lowest;
+        if (has_commits(known, older) && lineage_successor(known, older->offer.identity))
             return fail(DSM_EINVAL,
                         "%s/node-%u%s is from before the heap's nodes changed, and has been used "
                         "since. Move it away, or else the folders that replaced it.",
-                        chooser->job->heap, each->node, WHERE(chooser, each->observer));
+                        chooser->job->heap, older->node, WHERE(chooser, older->observer));
         return fail(DSM_EINVAL,
                     "%s/node-%u%s is from another heap than node-%u%s. Put the right folder back, "
                     "or move the wrong one away.",
@@ -217,7 +208,11 @@ static int check_members(const struct chooser *chooser)
     }
     if (choice->action == CHOICE_INSTALL)
         return DSM_OK;
-    return recovery_find_last_commit(chooser->job->heap, offers, choice->nodes, &choice->last_seq);
+    int result =
+        recovery_find_last_commit(chooser->job->heap, offers, choice->nodes, &choice->last_seq);
+    return result == DSM_OK ? DSM_OK
+                            : fail(result, "%s If it was copied from another host, copy it again.",
+                                   dsm_last_error());
 }
 
 int choice_make(const struct choice_job *job, const struct survey_findings *findings,
@@ -231,8 +226,8 @@ int choice_make(const struct choice_job *job, const struct survey_findings *find
         return DSM_OK;
     if (findings->fault != DSM_OK)
         return fail(findings->fault, "%s", findings->fault_text);
-    const struct sighting *lowest = choose_set(&chooser);
-    if (!lowest)
+    const struct sighting *lowest = choose_set(&chooser, false);
+    if (!lowest && !(lowest = choose_set(&chooser, true)))
         return choose_new_heap(&chooser);
     int result = check_strangers(&chooser, lowest);
     if (result != DSM_OK)

@@ -80,9 +80,12 @@ int lineage_stage(const struct folder *folder, const lineage *known, const struc
 {
     struct succession list[ANCESTORS_MAX];
     size_t first = ANCESTORS_MAX;
-    for (; next && first > 0; next = lineage_origin(known, next->old_identity))
-        list[--first] = *next;
+    for (const struct succession *each = next; each && first > 0;
+         each = lineage_origin(known, each->old_identity))
+        list[--first] = *each;
     files_remove(folder->fd, STAGED(FILE_ANCESTORS));
-    return folder_write(folder, STAGED(FILE_ANCESTORS), &list[first],
-                        (ANCESTORS_MAX - first) * sizeof *list);
+    int result = folder_write(folder, STAGED(FILE_ANCESTORS), &list[first],
+                              (ANCESTORS_MAX - first) * sizeof *list);
+    return result == DSM_OK ? folder_write(folder, STAGED(FILE_SUCCESSOR), next, sizeof *next)
+                            : result;
 }

@@ -34,7 +34,7 @@ int lineage_read(const struct folder *folder, lineage *known);
 int lineage_is_replaced(const struct folder *folder, uint64_t identity);
 /* The set from which the staged files were made, or 0 if they do not say. */
 uint64_t lineage_staged_parent(const struct folder *folder);
-/* Writes the staged list of ancestors, which ends with the succession that is yet to be decided. */
+/* Stages both files, for a succession that is yet to be decided. There they decide nothing. */
 int lineage_stage(const struct folder *folder, const lineage *known, const struct succession *next);
 
 #endif

@@ -71,14 +71,13 @@ static int pool_findings(const struct reshard *reshard, struct survey_findings *
     return result;
 }
 
-static int install(const struct reshard *reshard, const struct choice *choice, const lineage *known)
+static int install(const struct reshard *reshard, const struct choice *choice)
 {
     int result = DSM_OK;
     for (uint32_t node = 0; result == DSM_OK && node < choice->nodes; node++) {
         const struct sighting *member = choice->members[node];
         if (member->observer == reshard->node && member->staged == choice->identity)
-            result = switch_install(reshard->options->heap, node,
-                                    lineage_origin(known, choice->identity));
+            result = switch_install(reshard->options->heap, node, choice->identity);
     }
     return result;
 }
@@ -112,7 +111,7 @@ static int take_turn(const struct reshard *reshard, struct survey_findings *find
         choice.action == CHOICE_REFUSE)
         return result;
     if (choice.action == CHOICE_INSTALL)
-        result = install(reshard, &choice, &findings->known);
+        result = install(reshard, &choice);
     else
         clear_up(reshard, &choice, findings);
     if ((result = mesh_gather(reshard->mesh, result, NULL)) != DSM_OK ||

@@ -52,13 +52,14 @@ static int read_volume(const char *heap, struct sighting *sighting)
         sighting->offer = recovery_offer_of(&volume, &extent);
         sighting->checksum = volume.head.checksum;
         sighting->generation = volume.head.generation;
+        sighting->redo_seq = volume.head.redo_seq;
         sighting->nodes = volume.head.nodes;
     }
     volume_close(&volume);
     return result;
 }
 
-static int look_at(const char *heap, const struct folder *folder, struct sighting *sighting)
+int survey_look_at(const char *heap, const struct folder *folder, struct sighting *sighting)
 {
     const struct checkpoint_head staged = folder_peek(folder, STAGED(FILE_CHECKPOINT));
     sighting->has_staged = folder_has(folder, FOLDER_STAGED);
@@ -90,7 +91,7 @@ static int survey_folder(const char *heap, uint32_t observer, uint32_t node,
                    ? DSM_OK
                    : folder_outcome(&folder, "open", "", folder.fd);
     struct sighting sighting = {.observer = observer, .node = node};
-    int result = look_at(heap, &folder, &sighting);
+    int result = survey_look_at(heap, &folder, &sighting);
     /* This comes second, so that staged files are never seen without a decision that was made. */
     if (result == DSM_OK)
         result = lineage_read(&folder, &findings->known);
@@ -117,4 +118,19 @@ void survey_findings_free(struct survey_findings *findings)
     array_free(&findings->sightings);
     array_free(&findings->known);
     findings->fault = DSM_OK;
+}
+
+bool sighting_is_replaced(const struct sighting *sighting, const lineage *known)
+{
+    const struct recovery_offer *offer = &sighting->offer;
+    for (size_t i = 0; i < known->count; i++) {
+        const struct succession *succession = &known->items[i];
+        /* A log that was never recovered that far may end in commits that were dropped. */
+        bool has_later_commits =
+            offer->floor_seq > succession->last_seq || (offer->through_seq > succession->end_seq &&
+                                                        sighting->redo_seq == succession->last_seq);
+        if (succession->old_identity == offer->identity && !has_later_commits)
+            return true;
+    }
+    return false;
 }

@@ -22,6 +22,7 @@ struct sighting {
     struct recovery_offer offer; /* its identity is 0 without a checkpoint that can be read */
     uint64_t checksum;           /* of the checkpoint */
     uint64_t generation;         /* likewise */
+    uint64_t redo_seq;           /* likewise */
     uint64_t staged;             /* the identity of a staged checkpoint, or 0 */
     uint64_t staged_parent;
     uint32_t observer;
@@ -31,6 +32,11 @@ struct sighting {
     uint32_t has_staged; /* files, perhaps with no checkpoint */
     uint32_t is_emptied;
 };
+
+/* Fills in a sighting that has its node. Fails through fail(). */
+int survey_look_at(const char *heap, const struct folder *folder, struct sighting *sighting);
+/* A copy of an old folder that has been used since is not, for its commits are nowhere else. */
+bool sighting_is_replaced(const struct sighting *sighting, const lineage *known);
 
 struct survey_findings {
     ARRAY(struct sighting) sightings;

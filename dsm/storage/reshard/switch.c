@@ -1,6 +1,6 @@
 #include "dsm/storage/reshard/switch.h"
 
-#include "dsm/base/error.h"
+#include "dsm/storage/reshard/survey.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -36,12 +36,15 @@ static int move_up(const struct folder *folder, const char *name)
     return folder_outcome(folder, "replace", name, error == -ENOENT ? 0 : error);
 }
 
-/* The checkpoint goes last, so a staged one shows that the rest may be in either place. */
-static int install(const struct folder *folder, const struct succession *succession)
+/* The successor goes first, so that the folder itself shows the decision. The checkpoint goes last,
+ * so a staged one shows that the rest may be in either place. */
+static int install(const struct folder *folder, uint64_t identity)
 {
-    if (folder_peek(folder, STAGED(FILE_CHECKPOINT)).identity != succession->new_identity)
+    if (folder_peek(folder, STAGED(FILE_CHECKPOINT)).identity != identity)
         return DSM_OK;
-    int result = folder_write(folder, FILE_SUCCESSOR, succession, sizeof *succession);
+    int result = move_up(folder, FILE_SUCCESSOR);
+    if (result == DSM_OK)
+        result = folder_sync(folder);
     for (enum volume_file which = 0; result == DSM_OK && which <= VOLUME_SEGMENTS; which++)
         result = move_up(folder, volume_file_name(which));
     if (result != DSM_OK || (result = move_up(folder, FILE_ANCESTORS)) != DSM_OK ||
@@ -51,12 +54,12 @@ static int install(const struct folder *folder, const struct succession *success
     return folder_sync(folder);
 }
 
-int switch_install(const char *heap, uint32_t node, const struct succession *succession)
+int switch_install(const char *heap, uint32_t node, uint64_t identity)
 {
     struct folder folder;
     int result = open_existing(&folder, heap, node);
     if (result == DSM_OK)
-        result = install(&folder, succession);
+        result = install(&folder, identity);
     folder_close(&folder);
     if (result == DSM_OK)
         switch_tidy(heap, node);
@@ -76,11 +79,15 @@ static int read_all_lineage(const char *heap, lineage *known)
     return result;
 }
 
-/* A checkpoint that is not the one that was replaced is for dsmrun to judge. */
-static bool may_replace(const struct checkpoint_head *head, const struct succession *succession)
+/* Files that have not been replaced are for dsmrun to judge. */
+static int install_if_replaced(const char *heap, const struct folder *folder, const lineage *known)
 {
-    return head->identity == 0 ||
-           (head->identity == succession->old_identity && head->floor_seq <= succession->last_seq);
+    struct sighting found = {.node = folder->node};
+    int result = survey_look_at(heap, folder, &found);
+    if (result != DSM_OK || !lineage_origin(known, found.staged) ||
+        (found.offer.identity && !sighting_is_replaced(&found, known)))
+        return result;
+    return switch_install(heap, folder->node, found.staged);
 }
 
 int switch_resume(const char *heap, uint32_t node)
@@ -91,11 +98,8 @@ int switch_resume(const char *heap, uint32_t node)
     uint64_t staged = folder_peek(&folder, STAGED(FILE_CHECKPOINT)).identity;
     lineage known = {0};
     int result = staged ? read_all_lineage(heap, &known) : DSM_OK;
-    const struct succession *succession = lineage_origin(&known, staged);
-    if (result == DSM_OK && succession) {
-        const struct checkpoint_head head = folder_peek(&folder, FILE_CHECKPOINT);
-        result = may_replace(&head, succession) ? switch_install(heap, node, succession) : DSM_OK;
-    }
+    if (result == DSM_OK && lineage_origin(&known, staged))
+        result = install_if_replaced(heap, &folder, &known);
     array_free(&known);
     folder_close(&folder);
     return result;
@@ -157,6 +161,7 @@ static void discard(const struct folder *folder)
     if (!remove_durably(folder, STAGED(FILE_CHECKPOINT)))
         return;
     files_remove(folder->fd, STAGED(FILE_ANCESTORS));
+    files_remove(folder->fd, STAGED(FILE_SUCCESSOR));
     for (enum volume_file which = VOLUME_FILES; which-- > 0;)
         files_remove(folder->fd, staged_name(volume_file_name(which), (char[STAGED_NAME_MAX]){0}));
 }

@@ -2,7 +2,7 @@
  *
  * The new set is first staged whole, inside the folders where it will lie. The switch is decided
  * once any old folder names it as its successor: the old set cannot open without that folder. All
- * later steps need next to no room, and whoever opens the heap can repeat them.
+ * later steps need no room on the disk, and whoever opens the heap can repeat them.
  * Failures go through fail(). */
 #ifndef DSM_STORAGE_RESHARD_SWITCH_H
 #define DSM_STORAGE_RESHARD_SWITCH_H
@@ -11,8 +11,8 @@
 
 /* For each folder of the old set, once every new one is staged and flushed. */
 int switch_decide(const char *heap, uint32_t node, const struct succession *succession);
-/* After the decision: puts the staged files in the place of the folder's own. */
-int switch_install(const char *heap, uint32_t node, const struct succession *succession);
+/* After the decision: puts the staged files of that set in the place of the folder's own. */
+int switch_install(const char *heap, uint32_t node, uint64_t identity);
 /* Installs the node's staged files, if any folder in `heap` shows that the switch was decided. */
 int switch_resume(const char *heap, uint32_t node);
 /* Refuses a volume that has been replaced, and a new heap in the place of a staged one. */

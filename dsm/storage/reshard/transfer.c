@@ -62,7 +62,7 @@ static int lock_sources(struct transfer *transfer)
     return result;
 }
 
-static int stage_ancestors(const struct transfer *transfer)
+static int stage_lineage(const struct transfer *transfer)
 {
     struct folder folder;
     int result = folder_open(&folder, transfer->reshard->options->heap, transfer->reshard->node)
@@ -102,7 +102,7 @@ static int open_image(struct transfer *transfer)
         return result;
     transfer->receiver = reshard_service.open(&transfer->image);
     mesh_set_receiver(reshard->mesh, reshard_service.receive, transfer->receiver);
-    return stage_ancestors(transfer);
+    return stage_lineage(transfer);
 }
 
 /* A step of its own, since a node reads no messages meanwhile. */
@@ -197,7 +197,7 @@ static int give_up(struct transfer *transfer, int result)
                    transfer->succession.new_identity);
     /* The launcher ends all nodes when the first one fails. */
     end_step(transfer, DSM_OK);
-    return fail(result, "%s The heap is whole, and still has %u node%s.", cause,
+    return fail(result, "%s The heap still has %u node%s, and all its data.", cause,
                 transfer->choice->nodes, transfer->choice->nodes == 1 ? "" : "s");
 }
 

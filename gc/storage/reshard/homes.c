@@ -2,10 +2,11 @@
 
 #include "dsm/base/error.h"
 #include "gc/heap/blocks.h"
+#include "gc/heap/types.h"
 
 #include <string.h>
 
-/* An object with more than this part of a node's share is placed before the others. */
+/* An object with more than this part of a node's share is huge. */
 enum { HUGE_FRACTION = 4 };
 
 struct assignment {
@@ -14,16 +15,28 @@ struct assignment {
     uint16_t *homes;
     uint64_t loads[JOB_NODES_MAX]; /* in partitions */
     uint64_t unplaced;
+    uint64_t huge;
 };
 
-/* How many partitions from this one on must share a home. The collector reads an object's fields
- * at the home of its header, and a spread array has none. */
-static uint64_t unit_size(const struct heap *heap, uint64_t first)
+/* The collector reads an object's references at the home of its header. Plain bytes may be
+ * anywhere.
+ */
+static bool is_divided(const struct assignment *assignment, uint64_t first)
 {
-    const struct block *block = &heap->blocks[first];
+    const struct block *block = &assignment->heap->blocks[first];
+    return block->kind == BLOCK_SPREAD ||
+           (block->kind == BLOCK_LARGE && large_block_count(block) > assignment->huge &&
+            type_at(assignment->heap, block->type)->field_count == 0);
+}
+
+/* How many partitions from this one on go to one home together. */
+static uint64_t unit_size(const struct assignment *assignment, uint64_t first)
+{
+    const struct block *block = &assignment->heap->blocks[first];
     if (block->kind == BLOCK_UNUSED || block->kind == BLOCK_TAIL)
         return 0;
-    return block->kind == BLOCK_LARGE ? large_block_count(block) : 1;
+    return kind_is_small(block->kind) || is_divided(assignment, first) ? 1
+                                                                       : large_block_count(block);
 }
 
 static void place(struct assignment *assignment, uint64_t first, uint64_t count, uint32_t node)
@@ -36,12 +49,12 @@ static void place(struct assignment *assignment, uint64_t first, uint64_t count,
     assignment->unplaced -= count;
 }
 
-static void place_arrays(struct assignment *assignment)
+static void place_divided_objects(struct assignment *assignment)
 {
     const struct heap *heap = assignment->heap;
     uint32_t nodes = assignment->nodes;
     for (uint64_t first = 1; first < heap->directory->blocks_end; first++) {
-        if (heap->blocks[first].kind != BLOCK_SPREAD)
+        if (!is_divided(assignment, first))
             continue;
         uint64_t tails = large_block_count(&heap->blocks[first]) - 1;
         for (uint64_t node = 0, done = 0; node < nodes; node++) {
@@ -60,20 +73,20 @@ static uint32_t least_loaded(const struct assignment *assignment)
     return least;
 }
 
-/* The largest first. There are at most HUGE_FRACTION for each node. */
+/* The largest first. There are at most about HUGE_FRACTION for each node. */
 static void place_huge_objects(struct assignment *assignment)
 {
     const struct heap *heap = assignment->heap;
-    uint64_t huge = max_u64(assignment->unplaced / assignment->nodes / HUGE_FRACTION, 1);
     u64_array objects = {0};
     for (uint64_t first = 1; first < heap->directory->blocks_end; first++)
-        if (unit_size(heap, first) > huge)
+        if (unit_size(assignment, first) > assignment->huge)
             *array_push(&objects) = first;
     while (objects.count > 0) {
         uint64_t *largest = objects.items;
         for (uint64_t *each = objects.items; each < objects.items + objects.count; each++)
-            largest = unit_size(heap, *each) > unit_size(heap, *largest) ? each : largest;
-        place(assignment, *largest, unit_size(heap, *largest), least_loaded(assignment));
+            largest =
+                unit_size(assignment, *each) > unit_size(assignment, *largest) ? each : largest;
+        place(assignment, *largest, unit_size(assignment, *largest), least_loaded(assignment));
         *largest = array_pop(&objects);
     }
     array_free(&objects);
@@ -105,7 +118,7 @@ static void place_the_rest(struct assignment *assignment)
         for (uint64_t first = 1; first < heap->directory->blocks_end; first++) {
             if (home_of(heap->store, first << PARTITION_SHIFT) != old || assignment->homes[first])
                 continue;
-            uint64_t count = unit_size(heap, first);
+            uint64_t count = unit_size(assignment, first);
             while (node + 1 < assignment->nodes && assignment->loads[node] + count / 2 >= level)
                 level = level_from(assignment, ++node);
             place(assignment, first, count, node);
@@ -122,8 +135,9 @@ uint16_t *homes_assign(const struct heap *heap, uint32_t nodes)
         return memcpy(assignment.homes, old, end * sizeof *old);
     for (uint64_t i = 0; i < end; i++)
         assignment.unplaced += old[i] != 0;
+    assignment.huge = max_u64(assignment.unplaced / nodes / HUGE_FRACTION, 1);
     place(&assignment, ANCHOR_OBJECT >> PARTITION_SHIFT, 1, 0);
-    place_arrays(&assignment);
+    place_divided_objects(&assignment);
     place_huge_objects(&assignment);
     place_the_rest(&assignment);
     ASSERT(assignment.unplaced == 0);

@@ -7,9 +7,9 @@
 
 /* Returns the directory's `homes` up to `blocks_end`, for that many nodes. The caller frees it.
  *
- * Each node gets an equal part of every spread array, and about as many other partitions as the
- * rest. What shared a node stays together as far as that allows, and with the same number of nodes
- * nothing changes. */
+ * Each node gets an equal part of every spread array and of every huge object with no references,
+ * and about as many partitions in all as the others. What shared a node stays together as far as
+ * that allows, and with the same number of nodes nothing changes. */
 uint16_t *homes_assign(const struct heap *heap, uint32_t nodes);
 
 #endif

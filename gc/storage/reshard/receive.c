@@ -27,6 +27,8 @@ struct receiver {
     struct staged_image *image;
     uint64_t range;
     uint64_t kept; /* where the marking table starts in the image */
+    bool has_map;
+    uint64_t map_checksum;
     struct stream streams[JOB_NODES_MAX];
     ARRAY(struct received_partition) partitions; /* that have objects */
     struct fresh_state state;
@@ -155,6 +157,19 @@ static int take_partition(struct receiver *receiver, struct stream *stream, uint
                      size);
 }
 
+/* Commit numbers alone do not tell a copy whose last commits a later recovery dropped. */
+static int take_map_checksum(struct receiver *receiver, uint64_t checksum)
+{
+    if (receiver->has_map && checksum != receiver->map_checksum)
+        return fail(DSM_EIO,
+                    "the folders in %s disagree on which objects there are, so one is an older "
+                    "copy. Copy it again from its host, or restore them all from one backup.",
+                    receiver->image->volume.heap);
+    receiver->has_map = true;
+    receiver->map_checksum = checksum;
+    return DSM_OK;
+}
+
 static int add_item(u64_array *list, const uint64_t *words, size_t size, size_t expected_size)
 {
     if (size != expected_size)
@@ -169,6 +184,8 @@ static int take(struct receiver *receiver, struct stream *stream, const struct r
     struct fresh_state *state = &receiver->state;
     const uint64_t *body = (const uint64_t *)(record + 1);
     switch (record->kind) {
+    case RECORD_MAP:
+        return take_map_checksum(receiver, record->place);
     case RECORD_DIRECTORY:
         return record->place < receiver->kept >> SEGMENT_SHIFT && size <= SEGMENT_BYTES
                    ? image_put(receiver->image, record->place, body, size)

@@ -12,6 +12,7 @@
 /* Each comment gives the record's `place`, and then its bytes. Zeros at their end are left out of
  * a segment or a partition. */
 enum record_kind {
+    RECORD_MAP,           /* a checksum of the sender's allocation map */
     RECORD_DIRECTORY,     /* a segment; its bytes */
     RECORD_BACKPACK,      /* its object, in the next partition; up to a segment of its table */
     RECORD_BACKPACK_REST, /* the same object; the next segment of that table */

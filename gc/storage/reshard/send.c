@@ -34,6 +34,20 @@ static void send_home(struct sending *sending, uint64_t offset, struct record re
                 bytes, size);
 }
 
+static void send_map_checksum(struct sending *sending)
+{
+    const struct heap *heap = &sending->collector->heap;
+    uint64_t end = heap->directory->blocks_end;
+    uint64_t checksum =
+        format_checksum(sending->store->directory->homes, end * sizeof(uint16_t), 0);
+    checksum = format_checksum(heap->blocks, end * sizeof *heap->blocks, checksum);
+    /* Reading the slots of the other partitions would give them memory. */
+    for (uint64_t block = 0; block < end; block++)
+        if (kind_is_small(heap->blocks[block].kind))
+            checksum = format_checksum(&heap->taken[block], sizeof *heap->taken, checksum);
+    send_to(sending, LEADER, (struct record){RECORD_MAP, checksum}, NULL, 0);
+}
+
 static void put_new_homes(struct sending *sending, uint64_t segment)
 {
     const uint64_t homes_at = offsetof(struct directory, homes);
@@ -155,6 +169,7 @@ void reshard_send(struct node *old, const struct reshard_sender *sender)
     sending->store = &old->store;
     sending->sender = sender;
     sending->homes = homes_assign(&sending->collector->heap, sender->nodes);
+    send_map_checksum(sending);
     if (old->self == 0)
         send_directory(sending);
     send_partitions(sending);
