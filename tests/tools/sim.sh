@@ -45,7 +45,8 @@ catches() {
     local from lines pid
     ! $sanitized || skip 'the sanitizers may stop at a planted bug first; the other build runs this'
     for ((from = 1; from < 900; from += 25)); do
-        exec {lines}< <(exec timeout 60 "$1" "$3" "$from" 25 2>err)
+        # A planted bug may make a seed spin, and a later seed serves as well.
+        exec {lines}< <(exec timeout 5 "$1" "$3" "$from" 25 2>err)
         pid=$!
         grep -m 1 -E "^seed .*$2" <&"$lines" >found || continue
         kill "$pid" 2>/dev/null || true
