@@ -126,7 +126,8 @@ int dsm_store(void *shared, const void *from, size_t size);
  * dsm_unlock, dsm_begin, dsm_alloc_all, dsm_broadcast, dsm_reduce or dsm_finalize. One that reports
  * a bad store (DSM_EBADREF, DSM_ETYPE, DSM_ERACE) drops that store and still completes, except that
  * dsm_begin then begins nothing. Following a reference that others may change needs a transaction
- * or a lock. An allocation or a call on names outside a transaction is a transaction by itself. */
+ * or a lock. An allocation or a call on names or maps outside a transaction is a transaction by
+ * itself. */
 
 /* Waits for every rank. DSM_EPEER if one has left the job without arriving, and DSM_EINVAL if one
  * is in another collective call. */
@@ -383,7 +384,7 @@ long dsm_floating_(const volatile long double *);
 
 /* The list of fields ends in an empty argument, so that it may hold no field at all. */
 /* clang-format off */
-#define DSM_FIELD_(t, f) {#f, offsetof(t, f), sizeof(((t *)0)->f) / (sizeof(void *))},
+#define DSM_FIELD_(t, f) {#f, offsetof(t, f), sizeof(((t *)0)->f) / __SIZEOF_POINTER__},
 #define DSM_FIELDS_(m, t, ...) DSM_JOIN_(DSM_FIELDS_, DSM_COUNT_(__VA_ARGS__, 16, 15, 14, 13, 12,  \
     11, 10, 9, 8, 7, 6, 5, 4, 3, 2, 1, 0, ))(m, t, __VA_ARGS__)
 #define DSM_COUNT_(a, b, c, d, e, f, g, h, i, j, k, l, m, n, o, p, q, count, ...) count##_
