@@ -81,22 +81,45 @@ index() {
     run "$1" 2 word_index "${@:2}"
 }
 
-# usage: index_holds FILE... It is asked for every word of every text.
-index_holds() {
-    local file words
-    mapfile -t words < <(grep -ohE '[A-Za-z]+' "${texts[@]}" | sort -fu)
-    index 1 find "${words[@]}" && diff <(sort "$out") <(for file; do
-        grep -oE '[A-Za-z]+' "$file" | awk -v file="$file" '
-            { count[tolower($0)]++ } END { for (word in count) print word, count[word], file }'
-    done | sort)
+word_index_agrees_with_grep_across_jobs() {
+    local texts=(README.md docs/{tutorial,architecture,collector,porting}.md)
+    index 3 "${texts[@]:0:3}" && ! index 1 docs && grep -q 'cannot read docs' "$out" &&
+        index 2 "${texts[@]:3}" && index 2 &&
+        diff "$out" <(grep -ohE '[A-Za-z]+' "${texts[@]}" | sort | uniq -c | awk '{ print $2, $1 }') &&
+        "$build/bin/dsmctl" check --heap "$scratch/index" >"$out" 2>&1
 }
 
-word_index_agrees_with_grep_across_jobs() {
-    local texts=(/usr/share/common-licenses/{GPL-3,Apache-2.0,BSD} README.md docs/tutorial.md)
-    [[ -r ${texts[0]} ]] || texts=(docs/{architecture,collector,porting}.md "${texts[@]:3}")
-    index 3 add "${texts[@]:0:3}" && index 2 add "${texts[@]:2}" && index_holds "${texts[@]}" &&
-        index 2 drop "${texts[0]}" && ! index 1 add docs && index_holds "${texts[@]:1}" &&
-        "$build/bin/dsmctl" check --heap "$scratch/index" >"$out" 2>&1
+data_shapes_keep_what_each_rank_added() {
+    run 3 2 shapes pear apple pear &&
+        diff <(sort "$out") <(printf '%s\n' {apple,pear,pear}\ {first,1,2} | sort) &&
+        diff <(cut -d' ' -f1 "$out" | uniq) <(printf '%s\n' apple pear)
+}
+
+# usage: run_foreign COMMAND... on 3 ranks. Such a program is not built with the sanitizers.
+run_foreign() {
+    LD_LIBRARY_PATH=$build/lib timeout -k 5 "${TEST_TIMEOUT:-120}" "$build/bin/dsmrun" -n 3 --nodes 2 \
+        "${extra_options[@]}" "$@" >"$out" 2>&1
+}
+
+# usage: may_run_foreign COMMAND... that succeeds if the language is installed
+may_run_foreign() {
+    ! grep -qs __asan_init "$build/lib/libtxdsm.so" && "$@" >/dev/null 2>&1 && return
+    echo "skipped: the build is sanitized, or this fails: $*"
+    return $SKIPPED
+}
+
+data_in_cpp_is_rolled_back_by_an_exception() {
+    may_run_foreign c++ --version || return
+    c++ -std=c++17 -O2 -fno-ivopts -Wall -Wextra -Werror docs/examples/from_cpp.cpp -Idsm \
+        -L"$build/lib" -ltxdsm -o "$scratch/from_cpp" >"$out" 2>&1 &&
+        run_foreign "$scratch/from_cpp" && diff "$out" <(printf 'team %s\n' '0: 5' '1: 10' '2: 20')
+}
+
+# Debian's numpy is for Debian's Python, which need not be the first in PATH.
+data_in_numpy_is_summed_over_all_ranks() {
+    may_run_foreign /usr/bin/python3 -c 'import numpy' || return
+    run_foreign /usr/bin/python3 docs/examples/shared_array.py &&
+        diff "$out" <(echo "sum $((599 * 600 / 2 * 499 * 500 / 2))")
 }
 
 # usage: blocks LANGUAGE PAGE...
@@ -104,9 +127,11 @@ blocks() {
     awk -v opening="\`\`\`$1" '/^```/ { inside = $0 == opening; next } inside' "${@:2}"
 }
 
-tutorial_and_porting_quote_the_examples() {
-    blocks c docs/{tutorial,porting}.md | sed 's/^ *//' >"$scratch/quoted"
-    [[ -s $scratch/quoted ]] && ! grep -vxFf <(sed 's/^ *//' docs/examples/*.c) "$scratch/quoted" >"$out"
+tutorial_and_other_pages_quote_the_examples() {
+    { blocks c docs/{tutorial,porting,data}.md && blocks cpp docs/data.md && blocks python docs/data.md; } |
+        sed 's/^ *//' >"$scratch/quoted"
+    [[ -s $scratch/quoted ]] &&
+        ! grep -vxFf <(sed 's/^ *//' docs/examples/*.{c,cpp,py}) "$scratch/quoted" >"$out"
 }
 
 # The build has compiled the program, and tests/tools/install.sh compiles one as the page does.
@@ -178,7 +203,7 @@ demo_names_what_it_cannot_read() {
 }
 
 passed=0 failed=0 skipped=0
-for name in $(compgen -A function | grep -E '^(first|work|stencil|demo|word|ported|tutorial)_' |
+for name in $(compgen -A function | grep -E '^(first|work|stencil|demo|word|data|ported|tutorial)_' |
     grep -vx 'demo_agrees\|demo_refuses'); do
     [[ $name == "${1:-}"* && ${TEST_PART:-quick} == quick ]] || continue
     : >"$out"
