@@ -189,6 +189,23 @@ const dsm_type *dsm_type_define(const char *name, size_t size, const struct dsm_
 /* The type of one reference, which is also that of an array from dsm_new_refs. */
 #define DSM_REFERENCE dsm_type_reference()
 
+/* Fills a zeroed new element from an old one, in a transaction that runs once. It may read the heap
+ * and allocate, and must store nowhere else. It must return; dsm_abort before that refuses the
+ * migration. For the head of a flexible object both point to whole objects, and the tail has been
+ * copied from the old head's size to the new one's: if the array starts before that, in the
+ * struct's padding, copy it here. */
+typedef void dsm_convert(void *to, const void *from, size_t from_size);
+/* DSM_MIGRATE(convert, struct order, customer, items): DSM_TYPE for a struct that has changed. If
+ * the heap knows the name with another layout, every such object is replaced first, and every
+ * reference and name follows, those that `convert` copied included. Addresses in private memory do
+ * not, so call it at start-up, outside a transaction. Every rank may; one does the work. A crash
+ * leaves all objects old or all new. A reference to an element of an array keeps its element.
+ * Nothing changes, and it gives NULL, if a reference points into the middle of an element, if such
+ * an object is pinned, or while another program uses the old layout. The flags are those that this
+ * program's DSM_TYPE or DSM_TYPE_WITH gives the new layout, or else stay as they were. */
+#define DSM_MIGRATE(convert, ...)                                                                  \
+    DSM_MIGRATE_OF_(convert, DSM_FIRST_TEXT_(__VA_ARGS__, ), __VA_ARGS__, )
+
 /* An array of `count` elements of a type, as one object. */
 void *dsm_new(const dsm_type *type, size_t count);
 /* A struct that ends in a flexible array: one `head`, and from its size on `count` elements of
@@ -289,6 +306,7 @@ void dsm_field_store(volatile void *shared, const void *from, size_t size);
 
 /* The runtime finds these by their mark, so it knows a DSM_TYPE that has not run. */
 #define DSM_SITE_MARK_ UINT64_C(0x8f3d27c1b5e94a61)
+#define DSM_SITE_MIGRATES_ 0x10000U /* in place of the flags */
 struct dsm_type_site {
     uint64_t mark;
     const struct dsm_type_site *self;
@@ -300,6 +318,7 @@ struct dsm_type_site {
     const dsm_type *defined;
 };
 const dsm_type *dsm_type_site_define(struct dsm_type_site *site);
+const dsm_type *dsm_type_site_migrate(struct dsm_type_site *site, dsm_convert *convert);
 const dsm_type *dsm_type_reference(void);
 
 #pragma GCC visibility pop
@@ -359,6 +378,12 @@ long dsm_floating_(const volatile long double *);
         DSM_SITE_(flags, text, type, __VA_ARGS__)                                                  \
         const dsm_type *dsm_type_ = __atomic_load_n(&dsm_site_.defined, __ATOMIC_ACQUIRE);         \
         dsm_type_ ? dsm_type_ : dsm_type_site_define(&dsm_site_);                                  \
+    })
+
+#define DSM_MIGRATE_OF_(convert, text, type, ...)                                                  \
+    __extension__({                                                                                \
+        DSM_SITE_(DSM_SITE_MIGRATES_, text, type, __VA_ARGS__)                                     \
+        dsm_type_site_migrate(&dsm_site_, convert);                                                \
     })
 
 #define DSM_SITE_(flags, text, type, ...)                                                          \

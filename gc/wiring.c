@@ -7,6 +7,7 @@
 #include "gc/compaction/mover.h"
 #include "gc/heap/operations.h"
 #include "gc/map/visit.h"
+#include "gc/migration/migrate.h"
 #include "gc/mutator/collect.h"
 #include "gc/mutator/mutator.h"
 #include "gc/mutator/occupants.h"
@@ -24,6 +25,7 @@ static void report_roots(void (*keep)(uint64_t offset))
 const struct rank_hooks rank_hooks = {
     .join = mutator_join,
     .leave = mutator_leave,
+    .settle = migration_settle,
     .throttle = collect_throttle,
     .check = references_check,
     .merging = references_merging,

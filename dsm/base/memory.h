@@ -72,6 +72,20 @@ void *array_grow(void *items, size_t *capacity, size_t needed, size_t item_size)
     ((array)->capacity * sizeof(__typeof__(*(array)->items)) > 16 * MIB ? array_free(array)        \
                                                                         : ((array)->count = 0))
 
+/* Unlike qsort, it takes an array that was never grown. */
+#define array_sort(array, order)                                                                   \
+    ((array)->count                                                                                \
+         ? qsort((array)->items, (array)->count, sizeof(__typeof__(*(array)->items)), order)       \
+         : (void)0)
+
+/* Orders items that start with a uint64_t. */
+static inline int by_first_word(const void *a, const void *b)
+{
+    uint64_t left = *(const uint64_t *)a;
+    uint64_t right = *(const uint64_t *)b;
+    return (left > right) - (left < right);
+}
+
 typedef ARRAY(uint64_t) u64_array;
 
 #endif

@@ -1,4 +1,4 @@
-/* What a rank asks of the layer that knows objects. All run with the rank's lock held. */
+/* What a rank asks of the layer that knows objects. All but one run with the rank's lock held. */
 #ifndef DSM_RANK_HOOKS_H
 #define DSM_RANK_HOOKS_H
 
@@ -30,6 +30,9 @@ struct occupant {
 struct rank_hooks {
     int (*join)(void);
     void (*leave)(void);
+    /* Without the lock, outside a transaction. Waits until nobody is rebuilding the heap's objects,
+     * and ends such work if its rank has died. */
+    int (*settle)(void);
     /* Outside any snapshot, if the layer set tx.throttled. It may wait. */
     int (*throttle)(void);
     /* Judges one changed range, given its bytes as they were. It may reject words of it with

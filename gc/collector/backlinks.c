@@ -22,8 +22,20 @@ void backlink_remove_packed(struct backpacks *backpacks, struct header *header, 
         unpack_if_few(backpacks, header);
 }
 
-uint64_t backlink_next_packed(const struct backpacks *backpacks, const struct header *header,
-                              struct backlink_cursor *cursor)
+/* The order of a table's runs of slots is that of their numbers with the bits reversed. */
+static uint64_t spread_slot(const struct backpack *backpack, uint64_t position)
+{
+    enum { RUN_SLOTS = 32 };
+    uint64_t run = 0;
+    uint64_t runs = ((uint64_t)BACKPACK_UNIT << backpack->order) / WORD / RUN_SLOTS;
+    for (uint64_t bit = 1; bit < runs; bit *= 2)
+        run = 2 * run + (position / RUN_SLOTS & bit ? 1 : 0);
+    /* The last run is short, and keeps its place. */
+    return run * RUN_SLOTS + position % RUN_SLOTS;
+}
+
+static inline uint64_t walk(const struct backpacks *backpacks, const struct header *header,
+                            struct backlink_cursor *cursor, bool spreads)
 {
     const struct backpack *backpack =
         header->backpack ? backpack_at(backpacks, header->backpack) : NULL;
@@ -35,9 +47,23 @@ uint64_t backlink_next_packed(const struct backpacks *backpacks, const struct he
         uint32_t at = cursor->next++;
         uint64_t field = at < INLINE_BACKLINKS || !backpack
                              ? inline_backlink(header, at)
-                             : *backpack_slot(backpacks, backpack, at - INLINE_BACKLINKS);
+                             : *backpack_slot(backpacks, backpack,
+                                              spreads ? spread_slot(backpack, at - INLINE_BACKLINKS)
+                                                      : at - INLINE_BACKLINKS);
         if (field > BACKPACK_REMOVED)
             return field;
     }
     return 0;
+}
+
+uint64_t backlink_next_packed(const struct backpacks *backpacks, const struct header *header,
+                              struct backlink_cursor *cursor)
+{
+    return walk(backpacks, header, cursor, false);
+}
+
+uint64_t backlink_next_spread(const struct backpacks *backpacks, const struct header *header,
+                              struct backlink_cursor *cursor)
+{
+    return walk(backpacks, header, cursor, true);
 }

@@ -79,6 +79,11 @@ static inline uint64_t backlink_next(const struct backpacks *backpacks, const st
     return 0;
 }
 
+/* The same walk in another order, for fields that go into another backpack. In the order of their
+ * hashes they would crowd one end of it while it grows, which takes quadratic time. */
+uint64_t backlink_next_spread(const struct backpacks *backpacks, const struct header *header,
+                              struct backlink_cursor *cursor);
+
 static inline bool cursor_was_inline(const struct backlink_cursor *cursor)
 {
     return cursor->next <= INLINE_BACKLINKS;

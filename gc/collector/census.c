@@ -26,6 +26,10 @@ void census_start_listing(struct collector *collector, const struct link_op *op)
         ask_for_roots(collector);
         return;
     }
+    if (op->object == CENSUS_OF_QUERIES) {
+        queries_send(collector, collector->census.to_node);
+        return;
+    }
     collector->census.listing = true;
     collector->census.next = all ? PARTITION_BYTES : op->object;
     collector->census.until =
@@ -89,7 +93,9 @@ static size_t list_some_roots(struct collector *collector, struct link_op *recor
     file_read(store, offsets, file_mailbox(store, collector->census.roots_slot) + first * WORD,
               count * WORD);
     for (size_t i = 0; i < count; i++)
-        records[i] = link_op(first + i < slot->roots.pins_from ? CENSUS_ROOT : CENSUS_PIN,
+        records[i] = link_op(first + i < slot->roots.pins_from ? CENSUS_ROOT
+                             : offsets[i] & USER_PIECE_MARK    ? CENSUS_USER
+                                                               : CENSUS_PIN,
                              offsets[i], slot->rank);
     collector->census.roots_read += count;
     if (collector->census.roots_read < slot->roots.count)
@@ -200,11 +206,12 @@ bool census_on_message(struct collector *collector, const struct received *messa
             advance(collector, CENSUS_GRANTED, CENSUS_COMPLETE);
     } else if ((uint32_t)word == CENSUS_GRANTED) {
         size_t size = message->items * sizeof(struct link_op);
+        uint32_t slot = (uint32_t)(word >> 32) - 1;
         uint64_t at =
+            census_records_at(store, slot) +
             atomic_fetch_add(&local->census_records, message->items) * sizeof(struct link_op);
         if (at + size <= store->geometry.range)
-            file_write(store, file_mailbox(store, (uint32_t)(word >> 32) - 1) + at, message->body,
-                       size);
+            file_write(store, file_mailbox(store, slot) + at, message->body, size);
     }
     return true;
 }

@@ -20,6 +20,7 @@
 #include "gc/collector/global.h"
 #include "gc/collector/links.h"
 #include "gc/collector/pace.h"
+#include "gc/collector/queries.h"
 #include "gc/collector/room.h"
 #include "gc/collector/roots.h"
 #include "gc/collector/round.h"
@@ -52,6 +53,8 @@ enum collector_counter {
     COUNT_MIGRATED,
     COUNT_SEPARATED,
     COUNT_MOVE_NS_MAX,
+    COUNT_SCANNED,
+    COUNT_LISTED,
     COLLECTOR_COUNTERS_END
 };
 _Static_assert((int)COLLECTOR_COUNTERS_END < (int)NODE_COUNTERS_MAX, "the node has room for them");
@@ -78,6 +81,7 @@ struct collector {
     struct sweep sweep;
     struct pace pace;
     struct census_listing census;
+    struct queries queries;
     struct room room;
     struct leader *leader; /* on that node */
 

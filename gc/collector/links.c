@@ -95,6 +95,10 @@ inline int links_apply(struct collector *collector, const struct link_op *op)
         census_start_listing(collector, op);
         return BUDGET;
     }
+    if (op->kind == LINK_FIND || op->kind == LINK_LIST) {
+        queries_answer(collector, op);
+        return op->kind == LINK_FIND || paging_step_is_spent(&collector->paging) ? BUDGET : OP_COST;
+    }
     stage_takes(collector, op);
     return OP_COST;
 }

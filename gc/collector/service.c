@@ -10,31 +10,15 @@ enum { SLICES_MAX = 256 };
 
 /* In the order of enum collector_counter. */
 const char *const collector_counter_names[] = {
-    "gc.freed_count",
-    "gc.freed_local",
-    "gc.freed_global",
-    "gc.rounds",
-    "gc.visits",
-    "gc.backpack_bytes",
-    "gc.link_probes",
-    "gc.busy_ns",
-    "gc.count_ns",
-    "gc.trace_ns",
-    "gc.step_ns_max",
-    "gc.freed_partition",
-    "gc.freed_marking",
-    "gc.partition_traces",
-    "gc.markings",
-    "gc.deferred_links",
-    "gc.merges",
-    "gc.trace_sent",
-    "gc.trace_received",
-    "gc.clean_stops",
-    "gc.freed_train",
-    "gc.migrated",
-    "gc.separated",
-    "gc.move_ns_max",
-    NULL,
+    "gc.freed_count",    "gc.freed_local",      "gc.freed_global",
+    "gc.rounds",         "gc.visits",           "gc.backpack_bytes",
+    "gc.link_probes",    "gc.busy_ns",          "gc.count_ns",
+    "gc.trace_ns",       "gc.step_ns_max",      "gc.freed_partition",
+    "gc.freed_marking",  "gc.partition_traces", "gc.markings",
+    "gc.deferred_links", "gc.merges",           "gc.trace_sent",
+    "gc.trace_received", "gc.clean_stops",      "gc.freed_train",
+    "gc.migrated",       "gc.separated",        "gc.move_ns_max",
+    "gc.scanned",        "gc.listed",           NULL,
 };
 _Static_assert(COUNT_OF(collector_counter_names) == COLLECTOR_COUNTERS_END - NODE_COUNTERS + 1,
                "one each");
@@ -115,6 +99,7 @@ void collector_close(void *service)
     global_close(collector);
     distances_close(&collector->distances);
     array_free(&collector->sweep.empty_blocks);
+    array_free(&collector->queries.answers);
     free(collector->leader);
     backpacks_close(&collector->backpacks);
     if (!paging_is_used(&collector->paging))

@@ -142,6 +142,11 @@ static enum step_outcome move_some(struct collector *collector)
         mover->due_ns = node_now_ns(node) + RESERVATION_LOOK_NS;
         return STEP_WAITS;
     }
+    /* A migration's scan would miss an object that moved to where it has been. */
+    if (migration_phase(&collector->heap) >= MIGRATION_COPYING) {
+        node_close_commit(node, &commit);
+        return finish(collector);
+    }
     while (links_step(collector, NEVER))
         continue;
     mover->batch_until_ns = node_now_ns(node) + BATCH_NS;

@@ -55,6 +55,21 @@ struct spread_offer {
     uint64_t bytes;
 };
 
+/* See gc/migration/migrate.h. */
+enum migration_phase {
+    MIGRATION_NONE,
+    MIGRATION_ASKING,      /* who uses the type; nothing else heeds this phase */
+    MIGRATION_COPYING,     /* the old objects count */
+    MIGRATION_REDIRECTING, /* the new ones count */
+    MIGRATION_SEALING,     /* no address of an old one may be stored any more */
+};
+
+struct migration_state {
+    uint32_t phase;
+    uint32_t type;    /* the old one */
+    uint64_t changes; /* of the phase or of what a type's number means, ever */
+};
+
 /* A stored heap keeps it by offset, so its layout is part of the format. */
 struct heap_directory {
     struct heap_tally allocated; /* ever */
@@ -70,9 +85,10 @@ struct heap_directory {
     uint32_t unused_old_copy_map;
     uint32_t type_count;
     uint32_t type_bytes;
-    uint32_t type_at[TYPES_MAX];
+    uint32_t type_at[TYPES_MAX]; /* 0 for a number that is free again */
     _Alignas(WORD) uint8_t type_space[TYPE_SPACE_BYTES];
     struct slot_bits old_copy_maps[OLD_COPY_MAPS];
+    struct migration_state migration;
 };
 _Static_assert(sizeof(struct heap_directory) <= SERVICE_FIXED_BYTES, "room");
 
@@ -163,6 +179,11 @@ static inline uint64_t heap_bytes_in_use(const struct heap *heap)
 {
     uint64_t freed = __atomic_load_n(&heap->directory->freed.bytes, __ATOMIC_ACQUIRE);
     return __atomic_load_n(&heap->directory->allocated.bytes, __ATOMIC_ACQUIRE) - freed;
+}
+
+static inline enum migration_phase migration_phase(const struct heap *heap)
+{
+    return __atomic_load_n(&heap->directory->migration.phase, __ATOMIC_ACQUIRE);
 }
 
 static inline bool slot_bit(const struct slot_bits *bits, uint32_t slot)

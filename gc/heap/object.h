@@ -48,6 +48,8 @@ enum link_kind {
     LINK_CENSUS, /* list the object, or all for ANCHOR_OBJECT, to `node` */
     LINK_TOUCH,  /* a movable object was pinned, or a field now points elsewhere inside it */
     LINK_USED,   /* a sample: `node` wrote to a movable object */
+    LINK_FIND,   /* a query: the objects of leaving or retired types in the block at `object` */
+    LINK_LIST,   /* a query: the object's backlinks, from the cursor in `detail` on */
     /* The rest are a stored heap's journal; see gc/storage/journal.h. */
     LINK_DROP = 16, /* the holder of `field` is garbage */
     LINK_DEAD,      /* `slots` of one word; `object` is a block's offset plus that word's index */
@@ -59,6 +61,12 @@ enum link_kind {
     LINK_MARKING_BEGINS,
     LINK_MARKING_ENDS,
 };
+
+/* Recovery ignores these. */
+static inline bool link_is_for_this_job(unsigned kind)
+{
+    return kind == LINK_CENSUS || kind == LINK_USED || kind == LINK_FIND || kind == LINK_LIST;
+}
 
 struct link_op {
     uint64_t object : 56;

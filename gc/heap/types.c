@@ -6,13 +6,6 @@
 #include <stdio.h>
 #include <string.h>
 
-static int by_offset(const void *a, const void *b)
-{
-    uint64_t left = ((const struct type_field *)a)->offset;
-    uint64_t right = ((const struct type_field *)b)->offset;
-    return (left > right) - (left < right);
-}
-
 struct type_record *type_record_make(const char *name, uint64_t size,
                                      const struct dsm_field *fields, size_t field_count,
                                      unsigned flags)
@@ -31,7 +24,7 @@ struct type_record *type_record_make(const char *name, uint64_t size,
                                                 (uint64_t)(text - (char *)record)};
         text = stpcpy(text, fields[i].name) + 1;
     }
-    qsort(record->fields, field_count, sizeof *record->fields, by_offset);
+    qsort(record->fields, field_count, sizeof *record->fields, by_first_word);
     return record;
 }
 
@@ -49,6 +42,11 @@ static char *copy_fields(struct type_record *record, uint32_t first, const struc
         text = stpcpy(text, field_name(from, &from->fields[i])) + 1;
     }
     return text;
+}
+
+struct type_record *type_record_copy(const struct type_record *record)
+{
+    return memcpy(allocate(record->record_bytes), record, record->record_bytes);
 }
 
 struct type_record *type_record_join(const struct heap *heap, uint32_t head, uint32_t tail)
@@ -190,10 +188,17 @@ void types_initialise(const struct heap *heap)
     add_built_in(heap, "names", WORD, &(struct dsm_field){"root", 0, 1}, 1);
 }
 
+bool type_is_current(const struct heap *heap, uint32_t id)
+{
+    return heap->directory->type_at[id] &&
+           !(type_at(heap, id)->flags & (TYPE_ARRIVING | TYPE_RETIRED));
+}
+
 uint32_t type_find(const struct heap *heap, const char *name)
 {
     for (uint32_t id = BUILT_IN_TYPES; id < heap->directory->type_count; id++)
-        if (!type_parts(type_at(heap, id)) && strcmp(type_name(type_at(heap, id)), name) == 0)
+        if (type_is_current(heap, id) && !type_parts(type_at(heap, id)) &&
+            strcmp(type_name(type_at(heap, id)), name) == 0)
             return id;
     return TYPE_NONE;
 }
@@ -202,23 +207,53 @@ uint32_t type_find_flexible(const struct heap *heap, uint32_t head, uint32_t tai
 {
     for (uint32_t id = BUILT_IN_TYPES; id < heap->directory->type_count; id++) {
         const struct type_parts *parts = type_parts(type_at(heap, id));
-        if (parts && parts->head == head && parts->tail == tail)
+        if (parts && parts->head == head && parts->tail == tail && type_is_current(heap, id))
             return id;
     }
     return TYPE_NONE;
 }
 
+/* The first place between the records in use that has room, or else the end of the last. */
+static uint32_t find_space(const struct heap *heap, uint32_t bytes)
+{
+    const struct heap_directory *directory = heap->directory;
+    u64_array starts = {0};
+    for (uint32_t id = 0; id < directory->type_count; id++)
+        *array_push(&starts) = (uint64_t)directory->type_at[id] << 32 | id;
+    array_sort(&starts, by_first_word);
+    uint32_t end = 0;
+    for (size_t i = 0; i < starts.count && starts.items[i] >> 32 < (uint64_t)end + bytes; i++)
+        end = (uint32_t)(starts.items[i] >> 32) +
+              type_at(heap, (uint32_t)starts.items[i])->record_bytes;
+    array_free(&starts);
+    return end;
+}
+
 uint32_t type_add(const struct heap *heap, struct commit *commit, const struct type_record *record)
 {
     struct heap_directory *directory = heap->directory;
-    uint32_t id = directory->type_count;
-    if (id == TYPES_MAX || record->record_bytes > TYPE_SPACE_BYTES - directory->type_bytes)
+    uint32_t id = BUILT_IN_TYPES;
+    while (id < directory->type_count && directory->type_at[id])
+        id++;
+    uint32_t at =
+        id < directory->type_count ? find_space(heap, record->record_bytes) : directory->type_bytes;
+    if (id == TYPES_MAX || record->record_bytes > TYPE_SPACE_BYTES - at)
         return TYPE_NONE;
-    commit_set(commit, directory->type_space + directory->type_bytes, record, record->record_bytes);
-    COMMIT_SET(commit, directory->type_at[id], directory->type_bytes);
-    COMMIT_SET(commit, directory->type_bytes, directory->type_bytes + record->record_bytes);
-    COMMIT_SET(commit, directory->type_count, id + 1);
+    commit_set(commit, directory->type_space + at, record, record->record_bytes);
+    COMMIT_SET(commit, directory->type_at[id], at);
+    if (at + record->record_bytes > directory->type_bytes)
+        COMMIT_SET(commit, directory->type_bytes, at + record->record_bytes);
+    if (id == directory->type_count)
+        COMMIT_SET(commit, directory->type_count, id + 1);
+    else
+        COMMIT_SET(commit, directory->migration.changes, directory->migration.changes + 1);
     return id;
+}
+
+void type_remove(const struct heap *heap, struct commit *commit, uint32_t id)
+{
+    ASSERT(id >= BUILT_IN_TYPES && (type_at(heap, id)->flags & TYPE_OBSOLETE) == TYPE_RETIRED);
+    COMMIT_SET(commit, heap->directory->type_at[id], 0);
 }
 
 static const char *without_keyword(const char *name)

@@ -31,6 +31,10 @@ enum {
     TYPE_PROGRAM_FLAGS = DSM_MOVABLE | DSM_MIXED,
     TYPE_FLEXIBLE = 1 << 8, /* a head and a tail; the program's flags are the head's */
     TYPE_MIXED_TAIL = 1 << 9,
+    TYPE_LEAVING = 1 << 10,  /* the migration under way replaces its objects */
+    TYPE_ARRIVING = 1 << 11, /* that makes objects of it, which do not count yet */
+    TYPE_RETIRED = 1 << 12,  /* only garbage has it, once it is no longer leaving */
+    TYPE_OBSOLETE = TYPE_LEAVING | TYPE_RETIRED,
 };
 
 struct type_record {
@@ -56,7 +60,8 @@ struct type_parts {
 struct type_record *type_record_make(const char *name, uint64_t size,
                                      const struct dsm_field *fields, size_t field_count,
                                      unsigned flags);
-/* From malloc. */
+/* Both from malloc. */
+struct type_record *type_record_copy(const struct type_record *record);
 struct type_record *type_record_join(const struct heap *heap, uint32_t head, uint32_t tail);
 
 enum { TYPE_DIFFERENCE_MAX = 320 };
@@ -64,18 +69,21 @@ enum { TYPE_DIFFERENCE_MAX = 320 };
  * first difference. A reference field may have a new name, but not that of another. */
 bool type_differs(const struct type_record *known, const struct type_record *ours, char *text,
                   size_t size);
-#define TYPE_ADVICE                                                                                \
-    "Build with the definition that made the heap, or give the new struct another name."
+#define TYPE_ADVICE "Build with the heap's definition, or convert its objects with DSM_MIGRATE."
 /* In these two, `at` counts from the start of the object's bytes. */
 bool type_has_reference_at(const struct type_record *type, uint64_t at);
 bool type_is_mixed_at(const struct type_record *type, uint64_t at);
 
 void types_initialise(const struct heap *heap);
-/* Of the program's types; TYPE_NONE if the heap has none of that name. */
+/* Whether programs may have objects of that type. This and the rest need the latch. */
+bool type_is_current(const struct heap *heap, uint32_t id);
+/* Of the program's current types; TYPE_NONE if the heap has none of that name. */
 uint32_t type_find(const struct heap *heap, const char *name);
 uint32_t type_find_flexible(const struct heap *heap, uint32_t head, uint32_t tail);
 /* TYPE_NONE if the table is full. */
 uint32_t type_add(const struct heap *heap, struct commit *commit, const struct type_record *record);
+/* No object may have the type. Its number and its space are used again. */
+void type_remove(const struct heap *heap, struct commit *commit, uint32_t id);
 
 static inline const struct type_record *type_at(const struct heap *heap, uint32_t id)
 {
@@ -105,6 +113,12 @@ static inline uint64_t type_head_size(const struct type_record *type)
 static inline uint64_t type_object_bytes(const struct type_record *type, uint64_t count)
 {
     return type_head_size(type) + count * type->size;
+}
+
+/* Whether the references of a flexible type's tail, if it has any, are aligned. */
+static inline bool type_tail_fits(uint64_t head_size, const struct type_record *tail)
+{
+    return tail->field_count == 0 || head_size % WORD == 0;
 }
 
 /* The kind of block for its small objects. */

@@ -10,10 +10,9 @@ static void report(mismatches *found, enum mismatch_kind kind, uint64_t object, 
 
 static bool shape_fits(const struct survey *survey, const struct survey_object *object)
 {
-    uint32_t type = shape_type(object->shape);
     uint64_t room = object->end - object->offset - HEADER_BYTES;
     const struct type_record *record = survey_type(survey, object);
-    return type != TYPE_NONE && type < survey->types.count && type_head_size(record) <= room &&
+    return record != survey->types.items[TYPE_NONE] && type_head_size(record) <= room &&
            shape_count(object->shape) <= (room - type_head_size(record)) / record->size;
 }
 

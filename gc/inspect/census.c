@@ -26,7 +26,7 @@ static bool is_claimed(void *context)
     uint64_t unclaimed = 0;
     uint64_t mine = census_word(rank.slot_index, CENSUS_WANTED);
     return atomic_compare_exchange_strong(&heap.local->census, &unclaimed, mine) ||
-           unclaimed == mine;
+           unclaimed == mine || unclaimed == census_word(rank.slot_index, CENSUS_GRANTED);
 }
 
 static bool has_state(void *state)
@@ -46,13 +46,13 @@ static int wait_until(bool (*ready)(void *), enum census_state state, bool limit
     return result;
 }
 
-static int get_grant(void)
+static int get_grant(bool limited)
 {
-    int result = wait_until(is_claimed, CENSUS_WANTED, true);
+    int result = wait_until(is_claimed, CENSUS_WANTED, limited);
     if (result != DSM_OK)
         return result;
     store_call_node(&rank.store);
-    return wait_until(has_state, CENSUS_GRANTED, true);
+    return wait_until(has_state, CENSUS_GRANTED, limited);
 }
 
 /* Commits go on meanwhile, but only add. A block is described before anything in it is taken. */
@@ -99,18 +99,64 @@ static int write_roots_request(struct commit *commit, void *census)
     return DSM_OK;
 }
 
+/* Another request may follow. */
+static int await_records(bool limited, uint64_t *count)
+{
+    store_call_node(&rank.store);
+    int result = wait_until(has_state, CENSUS_COMPLETE, limited);
+    if (result != DSM_OK)
+        return result;
+    atomic_store(&heap.local->census, census_word(rank.slot_index, CENSUS_GRANTED));
+    *count = atomic_load(&heap.local->census_records);
+    if (!in_heap(census_records_at(&rank.store, rank.slot_index) + *count * sizeof(struct link_op)))
+        return fail(DSM_ELIMIT,
+                    "the list of backlinks is larger than the heap's range of addresses");
+    return DSM_OK;
+}
+
 static int request_roots(struct census *census)
 {
     tell_watch(true);
     int result = token_run(write_roots_request, census);
     tell_watch(false);
+    return result == DSM_OK ? await_records(true, &census->record_count) : result;
+}
+
+int census_hold(void)
+{
+    int result = rank_enter("DSM_MIGRATE");
     if (result != DSM_OK)
         return result;
-    store_call_node(&rank.store);
-    result = wait_until(has_state, CENSUS_COMPLETE, true);
-    if (result == DSM_OK)
-        atomic_store(&heap.local->census, census_word(rank.slot_index, CENSUS_GRANTED));
-    return result;
+    result = get_grant(true);
+    if (result == DSM_ELIMIT) {
+        warn_user("a migration still waits: %s", dsm_last_error());
+        result = get_grant(false);
+    }
+    return rank_leave(result);
+}
+
+struct question {
+    uint64_t subject;
+    void (*write)(struct commit *commit, void *context);
+    void *context;
+};
+
+static int write_question(struct commit *commit, void *context)
+{
+    const struct question *question = context;
+    if (question->write)
+        question->write(commit, question->context);
+    tell_nodes(commit, question->subject);
+    return DSM_OK;
+}
+
+int census_ask(uint64_t subject, void (*write)(struct commit *commit, void *context), void *context,
+               uint64_t *record_count)
+{
+    ASSERT(has_state(&(enum census_state){CENSUS_GRANTED}));
+    atomic_store(&heap.local->census_records, 0);
+    int result = token_run(write_question, &(struct question){subject, write, context});
+    return result == DSM_OK ? await_records(subject == CENSUS_OF_ROOTS, record_count) : result;
 }
 
 static int write_request(struct commit *commit, void *context)
@@ -138,15 +184,7 @@ static int request_lists(const void *address, struct census *census)
     int result = address && !census->object ? census_refuse_address(address)
                                             : token_run(write_request, census);
     tx_become_read_only();
-    if (result != DSM_OK)
-        return result;
-    store_call_node(&rank.store);
-    result = wait_until(has_state, CENSUS_COMPLETE, false);
-    census->record_count = atomic_load(&heap.local->census_records);
-    if (result == DSM_OK && !in_heap(census->record_count * sizeof(struct link_op)))
-        return fail(DSM_ELIMIT,
-                    "the list of backlinks is larger than the heap's range of addresses");
-    return result;
+    return result == DSM_OK ? await_records(false, &census->record_count) : result;
 }
 
 int census_begin(const void *object, struct census *census)
@@ -154,7 +192,7 @@ int census_begin(const void *object, struct census *census)
     int result = rank_enter("census_begin");
     if (result != DSM_OK)
         return result;
-    result = get_grant();
+    result = get_grant(true);
     if (result == DSM_OK && census->mapped)
         result = list_map(census->mapped);
     if (result == DSM_OK && census->with_roots)
@@ -177,7 +215,8 @@ int census_begin(const void *object, struct census *census)
 void census_read(uint64_t first, uint64_t count, struct link_op *records)
 {
     file_read(&rank.store, records,
-              file_mailbox(&rank.store, rank.slot_index) + first * sizeof *records,
+              file_mailbox(&rank.store, rank.slot_index) +
+                  census_records_at(&rank.store, rank.slot_index) + first * sizeof *records,
               count * sizeof *records);
 }
 

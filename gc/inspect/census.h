@@ -3,6 +3,7 @@
 #define GC_INSPECT_CENSUS_H
 
 #include "dsm/base/memory.h"
+#include "dsm/store/commit.h"
 #include "gc/heap/census.h"
 
 struct census {
@@ -20,6 +21,14 @@ struct census {
  * On success a read-only transaction is open on the commit that the records describe, and no
  * garbage is collected, until census_end. So keep that short. Ranks are not held up. */
 int census_begin(const void *object, struct census *census);
+/* For a rank, outside a transaction. Waits until no round is under way, and holds off the next
+ * until census_end. */
+int census_hold(void);
+/* Meanwhile, with the rank's lock held: asks for CENSUS_OF_ROOTS, or for CENSUS_OF_QUERIES after
+ * the queries that `write` adds to the commit. Sets the number of records. */
+int census_ask(uint64_t subject, void (*write)(struct commit *commit, void *context), void *context,
+               uint64_t *record_count);
+
 /* Copies records, which enum census_kind describes. Offsets are those of headers and fields. */
 void census_read(uint64_t first, uint64_t count, struct link_op *records);
 void census_end(void);

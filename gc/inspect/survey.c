@@ -24,12 +24,14 @@ static uint64_t peek_word(uint64_t offset)
 
 static void copy_types(struct survey *survey)
 {
-    uint32_t count = __atomic_load_n(&heap.directory->type_count, __ATOMIC_ACQUIRE);
-    for (uint32_t id = 0; id < count; id++) {
-        const struct type_record *type = type_at(&heap, id);
+    const struct heap_directory *directory = heap.directory;
+    rank_latch();
+    for (uint32_t id = 0; id < directory->type_count; id++)
         *array_push(&survey->types) =
-            memcpy(allocate(type->record_bytes), type, type->record_bytes);
-    }
+            id == TYPE_NONE || directory->type_at[id] ? type_record_copy(type_at(&heap, id)) : NULL;
+    if (migration_phase(&heap) >= MIGRATION_COPYING)
+        survey->migrating = survey->types.items[directory->migration.type];
+    rank_unlatch();
 }
 
 static char *read_path(uint64_t object, uint64_t end)
@@ -87,6 +89,8 @@ static void add_record(struct survey *survey, const struct link_op *record)
         survey->horizon_rank =
             object < survey->horizon ? (uint32_t)record->detail : survey->horizon_rank;
         survey->horizon = min_u64(survey->horizon, object);
+        break;
+    case CENSUS_USER:
         break;
     default:
         *array_push(&survey->roots) =
@@ -174,19 +178,11 @@ static void read_keys(struct survey *survey)
     }
 }
 
-/* For structures that start with an offset. */
-static int offset_order(const void *a, const void *b)
-{
-    uint64_t left = *(const uint64_t *)a;
-    uint64_t right = *(const uint64_t *)b;
-    return (left > right) - (left < right);
-}
-
 int survey_link_order(const void *a, const void *b)
 {
     const struct survey_link *left = a;
     const struct survey_link *right = b;
-    int order = offset_order(a, b);
+    int order = by_first_word(a, b);
     return order ? order : (left->field > right->field) - (left->field < right->field);
 }
 
@@ -230,10 +226,10 @@ int survey_take(const void *address, unsigned parts, struct survey *survey)
     read_heap(survey, &census, parts);
     rank_unlock();
     census_end();
-    array_sort(&survey->objects, offset_order);
+    array_sort(&survey->objects, by_first_word);
     array_sort(&survey->backlinks, survey_link_order);
-    array_sort(&survey->references, offset_order);
-    array_sort(&survey->keys, offset_order);
+    array_sort(&survey->references, by_first_word);
+    array_sort(&survey->keys, by_first_word);
     if (!address || !(parts & SURVEY_WHOLE))
         return DSM_OK;
     const struct survey_object *subject = survey_target(survey, (uintptr_t)address);
@@ -252,7 +248,7 @@ void survey_take_places(const u64_array *offsets, struct survey *survey)
         add_neighbour(survey, &seen, offsets->items[i]);
     rank_unlock();
     table_free(&seen);
-    array_sort(&survey->objects, offset_order);
+    array_sort(&survey->objects, by_first_word);
 }
 
 void survey_free(struct survey *survey)

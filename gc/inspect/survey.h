@@ -51,12 +51,6 @@ struct survey_change {
     uint64_t commit;
 };
 
-/* Unlike qsort, it takes an array that was never grown. */
-#define array_sort(array, order)                                                                   \
-    ((array)->count                                                                                \
-         ? qsort((array)->items, (array)->count, sizeof(__typeof__(*(array)->items)), order)       \
-         : (void)0)
-
 enum survey_part {
     SURVEY_REFERENCES = 1 << 0, /* read the reference fields, as well as the backlinks */
     SURVEY_MAP = 1 << 1,        /* list what the allocation map holds */
@@ -69,7 +63,9 @@ struct survey {
     uint64_t commit;
     uint64_t subject; /* the one object that was asked for, or 0 */
     uint32_t nodes;
-    ARRAY(struct type_record *) types;
+    ARRAY(struct type_record *) types; /* NULL for a number that is free */
+    const struct type_record
+        *migrating; /* the old type of a migration that has not ended, or NULL */
     ARRAY(struct survey_object) objects;       /* by offset */
     ARRAY(struct survey_link) backlinks;       /* by object, then field */
     ARRAY(struct survey_reference) references; /* by field */
@@ -108,7 +104,8 @@ static inline const struct type_record *survey_type(const struct survey *survey,
                                                     const struct survey_object *object)
 {
     uint32_t id = shape_type(object->shape);
-    return survey->types.items[id < survey->types.count ? id : TYPE_NONE];
+    return survey->types
+        .items[id < survey->types.count && survey->types.items[id] ? id : TYPE_NONE];
 }
 
 /* The address by which the program knows it. */

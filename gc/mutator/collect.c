@@ -7,7 +7,7 @@
 #include "dsm/rank/transaction/admission.h"
 #include "dsm/rank/view/checks.h"
 #include "dsm/rank/wait.h"
-#include "gc/mutator/mutator.h"
+#include "gc/mutator/obsolete.h"
 #include "gc/mutator/pools.h"
 
 /* How long a collection waits for older transactions, which may be waiting for this rank. */
@@ -121,8 +121,11 @@ int collect_for_room(void)
     if (!(tx.flags & DSM_IRREVOCABLE))
         token_unreserve();
     token_lend(true);
-    struct request request = {COLLECT_DESPERATE, WAIT_LEND, view.mark.seq, NEVER, 0};
     uint64_t started_ns = clock_ns();
+    /* A migration may be holding rounds off until it gets this transaction's token. */
+    bool may_deadlock = (tx.flags & DSM_IRREVOCABLE) && migration_phase(&heap) && !is_migrating;
+    struct request request = {COLLECT_DESPERATE, WAIT_LEND, view.mark.seq,
+                              may_deadlock ? started_ns + SLOW_ROUND_NS : NEVER, 0};
     int result = (int)process_park(collect, (uintptr_t)&request);
     shortage.round_ns = clock_ns() - started_ns;
     token_lend(false);

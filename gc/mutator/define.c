@@ -72,21 +72,33 @@ int define_refuse_more(const char *call)
                 TYPES_MAX, TYPE_SPACE_BYTES >> 20);
 }
 
+static bool is_being_migrated(const char *name)
+{
+    return (is_migrating || obsolete_is_pending()) &&
+           strcmp(type_name(type_at(&heap, heap.directory->migration.type)), name) == 0;
+}
+
 static int write_type(struct commit *commit, void *context)
 {
     struct dsm_type *type = context;
+    if (is_being_migrated(type_name(type->record)))
+        return AWAITS_MIGRATION;
     type->id = type_find(&heap, type_name(type->record));
     if (type->id == TYPE_NONE)
         type->id = type_add(&heap, commit, type->record);
     return type->id == TYPE_NONE ? define_refuse_more("dsm_type_define") : DSM_OK;
 }
 
+/* It may give AWAITS_MIGRATION. */
 static int register_type(struct dsm_type *type)
 {
     const struct type_record *record = type->record;
     rank_latch();
     type->id = type_find(&heap, type_name(record));
+    bool must_wait = is_being_migrated(type_name(record));
     rank_unlatch();
+    if (must_wait)
+        return AWAITS_MIGRATION;
     int result = type->id == TYPE_NONE ? token_run(write_type, type) : DSM_OK;
     if (result != DSM_OK)
         return result;
@@ -96,6 +108,7 @@ static int register_type(struct dsm_type *type)
     if (type_differs(type_at(&heap, type->id), record, difference, sizeof difference))
         return fail(DSM_ETYPE, "%s. " TYPE_ADVICE, difference);
     type->defined_in_join = rank.joins;
+    obsolete_note_use(type->id);
     return DSM_OK;
 }
 
@@ -104,10 +117,12 @@ int define_again(const char *call, const dsm_type *type)
     if (!type)
         return fail(DSM_EINVAL, "%s: the type is NULL. The last failure before that: %s", call,
                     dsm_last_error()[0] ? dsm_last_error() : "none");
-    if (type != &reference)
-        return register_type((struct dsm_type *)type);
-    reference.defined_in_join = rank.joins;
-    return DSM_OK;
+    if (type == &reference) {
+        reference.defined_in_join = rank.joins;
+        return DSM_OK;
+    }
+    int result = register_type((struct dsm_type *)type);
+    return result == AWAITS_MIGRATION ? obsolete_refuse(call) : result;
 }
 
 struct joining {
@@ -119,6 +134,9 @@ struct joining {
 static int write_flexible(struct commit *commit, void *context)
 {
     struct joining *joining = context;
+    if ((type_at(&heap, joining->head)->flags | type_at(&heap, joining->tail)->flags) &
+        TYPE_OBSOLETE)
+        return obsolete_refuse("dsm_new_flex");
     joining->id = type_find_flexible(&heap, joining->head, joining->tail);
     if (joining->id != TYPE_NONE)
         return DSM_OK;
@@ -131,8 +149,7 @@ static int write_flexible(struct commit *commit, void *context)
 static int register_flexible(const dsm_type *head, struct flexible_type *flexible)
 {
     struct joining joining = {head->id, flexible->tail ? flexible->tail->id : TYPE_BYTES, 0};
-    const struct type_record *tail = type_at(&heap, joining.tail);
-    if (tail->field_count > 0 && head->size % WORD)
+    if (!type_tail_fits(head->size, type_at(&heap, joining.tail)))
         return fail(DSM_EINVAL,
                     "dsm_new_flex: the tail has references, and would start at byte %" PRIu64
                     " of %s. Give the head a size that is a multiple of 8.",
@@ -176,6 +193,35 @@ bool define_was_tried(const char *name)
     return false;
 }
 
+bool define_has_name(const char *name)
+{
+    const struct dsm_type *type = defined;
+    while (type && strcmp(type_name(type->record), name) != 0)
+        type = type->next;
+    return type != NULL;
+}
+
+static bool is_obsolete(uint32_t in_join, uint32_t id)
+{
+    return in_join == rank.joins && (type_at(&heap, id)->flags & TYPE_OBSOLETE);
+}
+
+static void withdraw(struct dsm_type *type)
+{
+    if (is_obsolete(type->tried_in_join, type->id))
+        type->defined_in_join = type->tried_in_join = 0;
+    for (struct flexible_type *flexible = type->flexibles; flexible; flexible = flexible->next)
+        if (is_obsolete(flexible->defined_in_join, flexible->id))
+            flexible->defined_in_join = 0;
+}
+
+void define_withdraw_obsolete(void)
+{
+    withdraw(&reference);
+    for (struct dsm_type *type = defined; type; type = type->next)
+        withdraw(type);
+}
+
 static bool is_same_definition(const struct type_record *a, const struct type_record *b)
 {
     return a->record_bytes == b->record_bytes && memcmp(a, b, a->record_bytes) == 0;
@@ -196,19 +242,35 @@ static struct dsm_type *handle_for(struct type_record *record)
     return defined = type;
 }
 
-const dsm_type *dsm_type_define(const char *name, size_t size, const struct dsm_field *refs,
-                                size_t ref_count, unsigned flags)
+struct type_record *define_record(const char *name, size_t size, const struct dsm_field *refs,
+                                  size_t ref_count, unsigned flags)
 {
     if (check_arguments(name, size, refs, ref_count, flags) != DSM_OK)
         return NULL;
     struct type_record *record = type_record_make(name, size, refs, ref_count, flags);
-    if (check_overlaps(record) != DSM_OK || rank_enter("dsm_type_define") != DSM_OK) {
+    if (check_overlaps(record) == DSM_OK)
+        return record;
+    free(record);
+    return NULL;
+}
+
+const dsm_type *dsm_type_define(const char *name, size_t size, const struct dsm_field *refs,
+                                size_t ref_count, unsigned flags)
+{
+    static const char call[] = "dsm_type_define";
+    struct type_record *record = define_record(name, size, refs, ref_count, flags);
+    if (!record || rank_enter(call) != DSM_OK) {
         free(record);
         return NULL;
     }
     struct dsm_type *type = handle_for(record);
-    int result = type->defined_in_join == rank.joins ? DSM_OK : register_type(type);
-    return rank_leave(result) == DSM_OK ? type : NULL;
+    for (;;) {
+        int result = rank_leave(type->defined_in_join == rank.joins ? DSM_OK : register_type(type));
+        if (result != AWAITS_MIGRATION)
+            return result == DSM_OK ? type : NULL;
+        if (obsolete_await(call) != DSM_OK || rank_enter(call) != DSM_OK)
+            return NULL;
+    }
 }
 
 const dsm_type *dsm_type_reference(void)

@@ -39,5 +39,12 @@ int define_refuse_more(const char *call);
 const struct flexible_type *define_flexible(const dsm_type *head, const dsm_type *tail);
 /* Whether this process has defined a type of that name in this job, or been refused. */
 bool define_was_tried(const char *name);
+/* Whether it ever had a handle with that name. */
+bool define_has_name(const char *name);
+/* The handles of obsolete types must be registered anew. It does not allocate. */
+void define_withdraw_obsolete(void);
+/* From malloc; NULL, with DSM_EINVAL or DSM_ELIMIT, if the arguments describe no type. */
+struct type_record *define_record(const char *name, size_t size, const struct dsm_field *refs,
+                                  size_t ref_count, unsigned flags);
 
 #endif

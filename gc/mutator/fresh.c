@@ -62,6 +62,9 @@ static int prepare_run(const struct fresh_run *run)
     const struct type_record *type = type_at(&heap, shape_type(run->shape));
     uint64_t bytes = run->stride ? run->stride : HEADER_BYTES;
     struct scan scan = {.object = run->object, .shape = run->shape};
+    if (type_is_obsolete(shape_type(run->shape)))
+        return fail(DSM_ETYPE, "it made a %.200s, and a DSM_MIGRATE has changed that type since",
+                    type_name(type));
     changes_add_fresh(run->object, bytes * run->count);
     for (uint32_t i = 0; i < run->count && scan.check_result == DSM_OK; i++, scan.object += bytes) {
         uint64_t within = within_page(scan.object);

@@ -3,6 +3,7 @@
 #include "dsm/rank/wait.h"
 #include "gc/mutator/fresh.h"
 #include "gc/mutator/names.h"
+#include "gc/mutator/obsolete.h"
 #include "gc/mutator/outdated.h"
 #include "gc/mutator/pins.h"
 #include "gc/mutator/pools.h"
@@ -25,6 +26,7 @@ int mutator_join(void)
 
 void mutator_leave(void)
 {
+    obsolete_forget();
     outdated_forget();
     warnings_forget();
     pins_destroy();
@@ -60,6 +62,7 @@ void mutator_roots(void (*keep)(uint64_t offset))
     pins_roots(keep);
     names_roots(keep);
     fresh_roots(keep);
+    obsolete_roots(keep);
 }
 
 uint64_t mutator_object_at(const void *address)
@@ -100,6 +103,8 @@ const char *mutator_describe_stray(uint64_t address)
     Dl_info module;
     if (in_heap(offset) && references_is_old_copy(references_resolve(address)))
         return MOVED_OBJECT;
+    if (in_heap(offset) && references_is_replaced(references_resolve(address)))
+        return "an object that DSM_MIGRATE has replaced since this program obtained it";
     if (in_heap(offset))
         return heap_locate(&heap, offset).taken ? "an address just outside an object"
                                                 : "an address that was freed or never allocated";

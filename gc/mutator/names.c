@@ -207,15 +207,18 @@ static int lookup(void *context)
     uint64_t entry = follow(find_link(&call->path));
     if (!entry)
         return not_bound(call->type ? "dsm_lookup_as" : "dsm_lookup", &call->path);
-    call->object = (void *)load_word(entry + OBJECT);
-    outdated_find_new();
-    return DSM_OK;
+    int result = outdated_find_new();
+    if (result == DSM_OK)
+        call->object = (void *)load_word(entry + OBJECT);
+    return result;
 }
 
 static int lookup_as(void *context)
 {
     struct name_call *call = context;
-    int result = define_if_needed("dsm_lookup_as", call->type);
+    int result = call->type && obsolete_is_pending() && tx_is_implicit()
+                     ? AWAITS_MIGRATION
+                     : define_if_needed("dsm_lookup_as", call->type);
     if (result != DSM_OK || (result = lookup(call)) != DSM_OK)
         return result;
     uint64_t object = heap_locate(&heap, offset_of_address(call->object)).object;
@@ -225,6 +228,38 @@ static int lookup_as(void *context)
     return fail(DSM_ETYPE, "dsm_lookup_as: the object at %.200s is of type %.100s, not %.100s",
                 call->path.text, type_name(type_at(&heap, found)),
                 type_name(type_at(&heap, call->type->id)));
+}
+
+static void own_path(const char *name, struct path *path)
+{
+    ASSERT(name[0] > '/' && tx_is_open());
+    path->length = (uint32_t)(stpcpy(path->text, name) - path->text);
+}
+
+uint64_t names_get_own(const char *name)
+{
+    struct path path;
+    own_path(name, &path);
+    uint64_t entry = follow(find_link(&path));
+    return entry ? follow(entry + OBJECT) - HEADER_BYTES : 0;
+}
+
+int names_set_own(const char *name, uint64_t object)
+{
+    struct name_call call = {.object = address_at(object + HEADER_BYTES)};
+    own_path(name, &call.path);
+    return object ? bind(&call) : unbind(&call);
+}
+
+/* With the lock held, which it releases. */
+static int run_and_leave(const char *name, unsigned flags, int (*body)(void *), void *context)
+{
+    for (;;) {
+        int result = rank_leave(tx_run(flags, body, context));
+        if (likely(result != AWAITS_MIGRATION) || (result = obsolete_await(name)) != DSM_OK ||
+            (result = rank_enter(name)) != DSM_OK)
+            return result;
+    }
 }
 
 static int run(const char *name, const char *path, unsigned flags, int (*body)(void *),
@@ -237,7 +272,7 @@ static int run(const char *name, const char *path, unsigned flags, int (*body)(v
         return result;
     if (!(flags & DSM_READONLY))
         result = tx_require_writable(name);
-    return rank_leave(result == DSM_OK ? tx_run(flags, body, call) : result);
+    return result == DSM_OK ? run_and_leave(name, flags, body, call) : rank_leave(result);
 }
 
 int dsm_bind(const char *path, void *object)
@@ -301,9 +336,10 @@ static int gather(void *context)
         entry = follow(entry + RIGHT);
     }
     array_free(&above);
-    if (listing->found.count > 0)
-        outdated_find_new();
-    return DSM_OK;
+    int result = listing->found.count > 0 ? outdated_find_new() : DSM_OK;
+    if (result != DSM_OK)
+        listing->found.count = 0;
+    return result;
 }
 
 /* Runs also when the visitor never returns. */
@@ -331,7 +367,7 @@ static int visit_all(struct listing *listing, int (*visit)(const char *, void *,
         return result;
     listing->next = listings;
     listings = listing;
-    result = rank_leave(tx_run(DSM_READONLY, gather, listing));
+    result = run_and_leave("dsm_list", DSM_READONLY, gather, listing);
     for (size_t i = 0; result == DSM_OK && i < listing->found.count; i++) {
         const struct listed *listed = &listing->found.items[i];
         struct path path;

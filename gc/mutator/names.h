@@ -8,4 +8,9 @@
 /* The objects of listings in progress. */
 void names_roots(void (*keep)(uint64_t offset));
 
+/* A name that does not start with a slash is the runtime's own, and no program can see it. These
+ * need a transaction and the rank's lock. An object is known by its header, and 0 is none. */
+uint64_t names_get_own(const char *name);
+int names_set_own(const char *name, uint64_t object);
+
 #endif

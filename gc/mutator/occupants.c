@@ -45,9 +45,12 @@ static uint64_t shape_at(uint64_t object)
 
 static bool is_outdated(const struct place *place)
 {
-    return outdated_types.count > 0 &&
-           type_is_outdated(kind_is_small(place->kind) ? shape_type(shape_at(place->object))
-                                                       : heap.blocks[place->block].type);
+    if (!outdated_may_be_met())
+        return false;
+    uint32_t type = kind_is_small(place->kind) ? shape_type(shape_at(place->object))
+                                               : heap.blocks[place->block].type;
+    /* Until a migration has replaced an object, loads from it are right. */
+    return outdated_part(type) || type_is_replaced(type);
 }
 
 struct occupant occupants_at(uint64_t offset)

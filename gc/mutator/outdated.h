@@ -4,13 +4,16 @@
 #define GC_MUTATOR_OUTDATED_H
 
 #include "dsm/base/table.h"
-#include "gc/mutator/mutator.h"
+#include "gc/mutator/obsolete.h"
 
 RANK_STATE struct table outdated_types; /* id -> the program's own record */
 
 /* Compares the heap's new types with the program's, and warns of each that differs. It is due
- * whenever the program gets an object by name. */
-void outdated_find_new(void);
+ * before the program gets an object by name, in that transaction. It may give AWAITS_MIGRATION. */
+int outdated_find_new(void);
+/* The flags that the program's code gives to this layout; `known` if it gives none, or those too.
+ */
+uint32_t outdated_declared_flags(const struct type_record *layout, uint32_t known);
 /* The program has defined the type or been refused, so it knows the heap's layout. */
 void outdated_clear(uint32_t type);
 void outdated_forget(void);
@@ -18,9 +21,15 @@ void outdated_forget(void);
 /* The type itself, or a flexible one's head or tail, if that is outdated; or else TYPE_NONE. */
 uint32_t outdated_part(uint32_t type);
 
+static inline bool outdated_may_be_met(void)
+{
+    return unlikely(outdated_types.count | obsolete.may_hold_addresses);
+}
+
+/* Whether the program must not store to objects of the type. */
 static inline bool type_is_outdated(uint32_t type)
 {
-    return unlikely(outdated_types.count > 0) && outdated_part(type);
+    return outdated_may_be_met() && (type_is_obsolete(type) || outdated_part(type));
 }
 
 /* How an outdated type differs. It does not allocate. */

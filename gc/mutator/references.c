@@ -27,6 +27,14 @@ bool references_is_old_copy(uint64_t object)
     return is_old;
 }
 
+bool references_is_replaced(uint64_t object)
+{
+    bool is_replaced = object && obsolete.may_hold_addresses &&
+                       type_is_replaced(shape_type(references_shape_of(object)));
+    changes.may_be_stale |= is_replaced;
+    return is_replaced;
+}
+
 static bool has_references(const struct place *place)
 {
     if (kind_is_small(place->kind))
@@ -180,8 +188,9 @@ static void reject_outdated(struct check *check, uint32_t type, uint64_t from, u
         size_t word = (at - check->change->offset) / WORD;
         if (!check->change->masks[word])
             continue;
-        check->check_result = fail(DSM_ETYPE, "a store to %p was dropped: %s. " TYPE_ADVICE,
-                                   address_at(at), difference);
+        check->check_result =
+            fail(DSM_ETYPE, "a store to %p was dropped: %s. %s", address_at(at), difference,
+                 type_is_obsolete(type) ? OBSOLETE_ADVICE : TYPE_ADVICE);
         change_reject(check->change, check->old, word);
     }
 }
@@ -238,7 +247,7 @@ static inline uint64_t check_place(struct check *check, uint64_t at, uint64_t en
     }
     if (unlikely(at < start))
         reject_stray(check, at, min_u64(start, until));
-    if (unlikely(rank.checks || outdated_types.count > 0) && until > start)
+    if (unlikely(rank.checks || outdated_may_be_met()) && until > start)
         check_outdated_and_unlisted(check, &place, max_u64(at, start), until);
     if (until > start && has_references(&place)) {
         check->object = place.object;
@@ -262,7 +271,7 @@ static __attribute__((noinline)) int check_places(struct change *change, const u
 int references_check(struct change *change, const uint8_t *old)
 {
     if (heap.blocks[change->offset >> PARTITION_SHIFT].kind == BLOCK_PLAIN && !rank.checks &&
-        outdated_types.count == 0) {
+        !outdated_may_be_met()) {
         struct place place = heap_locate(&heap, change->offset);
         if (likely(place.taken && change->offset >= place.object + HEADER_BYTES &&
                    change->offset + change->length <= place.end))

@@ -7,6 +7,7 @@
 #include "dsm/rank/hooks.h"
 #include "gc/heap/copies.h"
 #include "gc/mutator/fresh.h"
+#include "gc/mutator/obsolete.h"
 
 typedef ARRAY(struct link_op) link_ops;
 RANK_STATE link_ops pending_links;
@@ -28,11 +29,15 @@ static inline uint64_t references_resolve(uint64_t address)
 }
 
 bool references_is_old_copy(uint64_t object);
+bool references_is_replaced(uint64_t object);
 
-/* The same for an address that is being stored, which must not be that of an old copy. */
+/* The same for an address that is being stored, which must not be that of an old copy, or of an
+ * object that a migration has replaced. */
 static inline uint64_t references_resolve_stored(uint64_t address)
 {
     uint64_t object = references_resolve(address);
+    if (unlikely(obsolete.may_hold_addresses) && references_is_replaced(object))
+        return 0;
     return unlikely(heap.directory->old_copy_maps_held) && references_is_old_copy(object) ? 0
                                                                                           : object;
 }

@@ -177,7 +177,7 @@ void recovery_replay_note(void *service, const void *note, size_t size, uint64_t
     const struct link_op *ops = note;
     collector->log.progress.seq = seq - 1;
     for (size_t i = 0; i < size / sizeof *ops; i++) {
-        if (ops[i].kind != LINK_CENSUS && ops[i].kind != LINK_USED)
+        if (!link_is_for_this_job(ops[i].kind))
             links_apply(collector, &ops[i]);
         collector_make_room(collector);
     }

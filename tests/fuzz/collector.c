@@ -32,10 +32,10 @@ static void commit_or_send(struct input *input, struct link_op op)
 static void commit_change(struct input *input)
 {
     static const uint8_t whole_word = 0xff;
-    uint8_t kind = (uint8_t)(take(input, 1) % 10);
+    uint8_t kind = (uint8_t)(take(input, 1) % 11);
     uint64_t object = take_word(input);
     uint64_t detail = take_word(input);
-    if (kind == 7) {
+    if (kind == 10) {
         node_latch(&node);
         struct commit commit = commit_open(&node.store);
         commit_write(&commit, field_at(object), WORD, &whole_word, &detail, 0);

@@ -215,13 +215,63 @@ static void build_walk_and_collect(void)
     check_peak("the rank", status_bytes(getpid(), "VmHWM:"), process_bytes_max());
 }
 
+struct thick {
+    uint64_t value;
+    struct thick *next;
+    uint8_t data[SLAB_BYTES];
+};
+
+static void thicken(void *to, const void *from, size_t from_size)
+{
+    const struct cell *old = from;
+    struct thick *new = to;
+    new->value = old->value;
+    new->next = (struct thick *)old->next;
+    memcpy(new->data, from, from_size);
+}
+
+/* Half of the slabs are one array, and the ring goes through them all. */
+static NOINLINE void bind_thin_slabs(size_t count)
+{
+    const dsm_type *type =
+        dsm_type_define("struct thick", SLAB_BYTES, &(struct dsm_field){"next", 0, 1}, 1, 0);
+    uint8_t *array = MUST(dsm_new(type, count / 2));
+    struct cell *last = (struct cell *)array;
+    CHECK_OK(dsm_bind("/big", array));
+    for (size_t made = 1; made <= count;) {
+        CHECK_OK(dsm_begin(DSM_IRREVOCABLE | DSM_NOSYNC));
+        do {
+            last->value = made;
+            last = last->next =
+                made % 2 ? MUST(dsm_new(type, 1)) : (void *)(array + made % count / 2 * SLAB_BYTES);
+        } while (made++ % SLABS_A_PARTITION && made <= count);
+        CHECK_OK(dsm_commit());
+    }
+}
+
+static void build_and_migrate(void)
+{
+    size_t slabs = 10 * cache_bytes() / KIB;
+    bind_thin_slabs(slabs);
+    const dsm_type *type = MUST(DSM_MIGRATE(thicken, struct thick, next));
+    DSM_TX(DSM_READONLY) {
+        const struct thick *first = MUST(dsm_lookup_as("/big", type)), *slab = first;
+        for (size_t value = 1; value <= slabs; value++, slab = slab->next)
+            CHECK_EQ(slab->value, value);
+        CHECK(slab == first);
+    }
+    check_peak("the rank", status_bytes(getpid(), "VmHWM:"), process_bytes_max());
+}
+
+enum { MIGRATING = STORED + 1 };
+
 static void ten_times_the_cache(void)
 {
     if (SANITIZED)
         skip_case("the sanitizers' own memory would be measured");
     barrier(); /* rank 0's process id is on the board by then */
     if (my_rank == 0) {
-        build_walk_and_collect();
+        (variant == MIGRATING ? build_and_migrate : build_walk_and_collect)();
         board->done = true;
     } else if (getenv("TXDSM_HEAP")) {
         watch_memory();
@@ -449,6 +499,7 @@ static const struct job_case cases[] = {
     CASE(collection_returns_space, 1, .start = STORED, .options = SHORT_LOG),
     CASE(compaction_returns_space, 1, .start = STORED, .options = SHORT_LOG),
     VARIANT(ten_times_the_cache, STORED, 2, .start = STORED, .options = "--cache-size 4M"),
+    VARIANT(ten_times_the_cache, MIGRATING, 2, .start = STORED, .options = "--cache-size 4M"),
     CASE(ten_times_the_cache, 1, .options = "--cache-size 4M"),
     CASE(evicted_page_still_conflicts, 2, PAIR_SETTINGS | ONE_OF_EACH, STORED,
          .options = SMALL_CACHE),

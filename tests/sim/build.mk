@@ -6,7 +6,7 @@ SIM_REPLACED := dsm/base/file_status.c dsm/launch/% dsm/process/% dsm/store/cont
 SIM_SOURCES := $(filter-out $(SIM_REPLACED) $(SIM_UNCHANGED),\
 	$(filter dsm/% gc/%,$(LIBRARY_SOURCES)))
 SIM_RUNTIME := $(patsubst %.c,$(BUILD)/obj/simulated/%.o,$(SIM_SOURCES))
-SIM_RANK_SIDE := $(filter $(addprefix $(BUILD)/obj/simulated/,dsm/rank/% gc/mutator/% gc/map/% gc/inspect/%),$(SIM_RUNTIME))
+SIM_RANK_SIDE := $(filter $(addprefix $(BUILD)/obj/simulated/,dsm/rank/% gc/mutator/% gc/map/% gc/migration/% gc/inspect/%),$(SIM_RUNTIME))
 SIM_MACHINE := $(call objects_of,$(wildcard tests/sim/machine/*.c))
 SIM_TRIAL := $(call objects_of,$(addprefix tests/sim/,main.c trial.c scenario.c faults.c flights.c crashes.c reshards.c sharing.c tally.c) \
 	$(wildcard tests/sim/program/*.c)) $(HISTORY_CHECKER) $(HISTORY_LISTS)

@@ -143,6 +143,19 @@ IS(DSM_MOVABLE, 1);
 IS(DSM_MIXED, 2);
 IS(TYPE_FLEXIBLE, 0x100);
 IS(TYPE_MIXED_TAIL, 0x200);
+IS(TYPE_LEAVING, 0x400);
+IS(TYPE_ARRIVING, 0x800);
+IS(TYPE_RETIRED, 0x1000);
+
+AT(heap_directory, migration, 29622408);
+AT(migration_state, type, 4);
+AT(migration_state, changes, 8);
+IS(MIGRATION_ASKING, 1);
+IS(MIGRATION_COPYING, 2);
+IS(MIGRATION_REDIRECTING, 3);
+IS(MIGRATION_SEALING, 4);
+IS(LINK_FIND, 6);
+IS(LINK_LIST, 7);
 
 AT(header, link_low, 8);
 AT(header, link_high, 20);

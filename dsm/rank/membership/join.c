@@ -324,6 +324,10 @@ int dsm_init(void)
     descriptor_guard_begin();
     int result = join();
     descriptor_guard_end();
+    if (result == DSM_OK && (result = rank_hooks.settle()) != DSM_OK) {
+        rank.phase = RANK_OUTSIDE;
+        leave();
+    }
     if (result == DSM_OK) {
         environment_note_join();
         foreign_note_join();

@@ -20,6 +20,11 @@ struct tagged {
     uintptr_t value;
 };
 
+struct grown {
+    size_t size;
+    struct grown *next;
+};
+
 struct wide {
     void *a, *b, *c, *d, *e, *f, *g, *h, *i, *j, *k, *l, *m, *n, *o, *p;
 };
@@ -37,6 +42,18 @@ static int visits_of_next(const struct node *node)
     return -1;
 }
 
+static void convert(void *to, const void *from, size_t from_size)
+{
+    ((struct grown *)to)->size = from_size + *(const unsigned char *)from;
+}
+
+static int migrates(void)
+{
+    dsm_bind("/grown", dsm_new(dsm_type_define("struct grown", 3, NULL, 0, 0), 1));
+    const dsm_type *type = DSM_MIGRATE(convert, struct grown, next);
+    return type && ((struct grown *)dsm_lookup_as("/grown", type))->size == 3;
+}
+
 int main(void)
 {
     const struct point corner = {1.5, 2.5};
@@ -45,7 +62,7 @@ int main(void)
         return 1;
     const dsm_type *mixed = DSM_TYPE_WITH(DSM_MOVABLE | DSM_MIXED, struct tagged, value);
     if (dsm_bind("/tagged", dsm_new_flex(mixed, DSM_REFERENCE, 2)) != DSM_OK ||
-        !dsm_lookup_as("/tagged", mixed))
+        !dsm_lookup_as("/tagged", mixed) || !migrates())
         return 1;
     struct node *node = new_node();
     DSM_TX(DSM_DECLARED | DSM_NOSYNC) {

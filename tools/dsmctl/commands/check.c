@@ -83,9 +83,10 @@ static void print_json(const struct survey *survey, const mismatches *found)
 {
     struct extent extent = measure(survey);
     struct json_list list = json_list_open(
-        json_pack("{sb so so so}", "ok", found->count == 0, "commit", json_of_count(survey->commit),
-                  "objects", json_of_count(extent.objects), "references",
-                  json_of_count(extent.references)),
+        json_pack("{sb so so so so*}", "ok", found->count == 0, "commit",
+                  json_of_count(survey->commit), "objects", json_of_count(extent.objects),
+                  "references", json_of_count(extent.references), "migrating",
+                  survey->migrating ? json_of_text(type_short_name(survey->migrating)) : NULL),
         "mismatches");
     for (size_t i = 0; i < found->count; i++) {
         char *text = explain(survey, &found->items[i]);
@@ -104,6 +105,11 @@ static void print_text(const struct survey *survey, const mismatches *found)
         text_print(stdout, text);
         putchar('\n');
         free(text);
+    }
+    if (survey->migrating) {
+        fputs("the migration of ", stdout);
+        text_print(stdout, type_short_name(survey->migrating));
+        puts(" has not ended. If its program has, the next one finishes or undoes it.");
     }
     struct extent extent = measure(survey);
     if (found->count == 0)

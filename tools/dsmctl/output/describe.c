@@ -61,7 +61,9 @@ struct type_text describe_type(const struct survey *survey, const struct survey_
     struct type_text type;
     const struct type_record *record = survey_type(survey, object);
     const char *name = type_short_name(record);
-    const char *remark = object->is_old_copy ? " (old copy)" : "";
+    const char *remark = object->is_old_copy            ? " (old copy)"
+                         : record->flags & TYPE_RETIRED ? " (old layout)"
+                                                        : "";
     if (type_parts(record))
         snprintf(type.text, sizeof type.text, "%s + %s[%" PRIu64 "]%s", name,
                  type_tail_name(record), shape_count(object->shape), remark);
@@ -81,11 +83,12 @@ json_t *json_of_object(const struct survey *survey, const struct survey_object *
                        ? json_pack("{so so}", "type", json_of_text(type_tail_name(type)), "count",
                                    json_of_count(count))
                        : NULL;
-    return json_pack("{so so so so* si so*}", "address",
+    return json_pack("{so so so so* si so* so*}", "address",
                      json_of_address(survey_address(survey, object->offset)), "type",
                      json_of_text(type_short_name(type)), "count", json_of_count(tail ? 1 : count),
                      "tail", tail, "home", (int)object->home, "old_copy",
-                     object->is_old_copy ? json_true() : NULL);
+                     object->is_old_copy ? json_true() : NULL, "old_layout",
+                     type->flags & TYPE_RETIRED ? json_true() : NULL);
 }
 
 const char *describe_hold(enum hold hold)

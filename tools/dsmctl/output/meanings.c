@@ -31,6 +31,8 @@ static const struct {
     {"gc.trace_ns", "Time searching in traces"},
     {"gc.step_ns_max", "The longest collector step"},
     {"gc.move_ns_max", "The longest step of moving objects"},
+    {"gc.scanned", "Objects whose type a migration looked at"},
+    {"gc.listed", "Backlinks that a migration asked for"},
     {"gc.partition_traces", "Partitions traced"},
     {"gc.markings", "Global markings completed"},
     {"gc.deferred_links", "Link operations put on delta lists"},

@@ -1,0 +1,88 @@
+#include "gc/mutator/obsolete.h"
+
+#include "dsm/rank/stored/durable.h"
+#include "dsm/rank/transaction/transaction.h"
+#include "gc/heap/census.h"
+#include "gc/mutator/define.h"
+
+#include <errno.h>
+#include <string.h>
+#include <unistd.h>
+
+struct obsolete obsolete;
+_Thread_local bool is_migrating;
+
+static bool is_used(uint32_t type)
+{
+    return obsolete.used_types[type / 64] >> type % 64 & 1;
+}
+
+static void report_use(void (*keep)(uint64_t offset))
+{
+    struct type_user user = {rank.store.own_group->client, rank.number, (uint32_t)getpid(), ""};
+    const char *program = program_invocation_short_name;
+    memcpy(user.program, program, strnlen(program, sizeof user.program - 1));
+    for (uint64_t i = 0; i < USER_PIECES; i++) {
+        uint64_t piece = USER_PIECE_MARK | i << 8 * USER_PIECE_BYTES;
+        memcpy(&piece, (const char *)&user + i * USER_PIECE_BYTES, USER_PIECE_BYTES);
+        keep(piece);
+    }
+}
+
+/* A later migration may give their numbers to other types. */
+static void forget_retired_types(void)
+{
+    for (uint32_t id = BUILT_IN_TYPES; id < heap.directory->type_count; id++)
+        if (is_used(id) && (type_at(&heap, id)->flags & TYPE_OBSOLETE) == TYPE_RETIRED)
+            obsolete.used_types[id / 64] &= ~((uint64_t)1 << id % 64);
+}
+
+void obsolete_roots(void (*keep)(uint64_t offset))
+{
+    enum migration_phase phase = migration_phase(&heap);
+    if (likely(phase == MIGRATION_NONE) || rank.number == NO_RANK)
+        return;
+    forget_retired_types();
+    bool uses_type = is_used(heap.directory->migration.type % TYPES_MAX);
+    if (uses_type)
+        report_use(keep);
+    if (phase == MIGRATION_ASKING)
+        return;
+    /* A collective call may have brought an address too. */
+    obsolete.may_hold_addresses |=
+        uses_type || obsolete.has_found_objects || atomic_load(&rank.slot->barriers) > 0;
+    define_withdraw_obsolete();
+}
+
+void obsolete_forget(void)
+{
+    memset(&obsolete, 0, sizeof obsolete);
+}
+
+/* A heap that cannot be written stays in its phase, and only one of those mixes the layouts. */
+bool obsolete_is_pending(void)
+{
+    enum migration_phase phase = migration_phase(&heap);
+    return unlikely(phase >= MIGRATION_COPYING) && !is_migrating && rank.number != NO_RANK &&
+           (phase == MIGRATION_REDIRECTING || !disk_has_failed());
+}
+
+int obsolete_refuse(const char *call)
+{
+    return fail(DSM_ESTATE,
+                "%s: a DSM_MIGRATE is replacing the objects of a type that this program has too. "
+                "Call DSM_MIGRATE or DSM_TYPE outside a transaction first, which waits for that.",
+                call);
+}
+
+int obsolete_await(const char *call)
+{
+    return tx_is_open() ? obsolete_refuse(call) : rank_hooks.settle();
+}
+
+bool type_is_replaced(uint32_t type)
+{
+    uint32_t flags = type_is_obsolete(type) ? type_at(&heap, type)->flags : 0;
+    return (flags & TYPE_RETIRED) &&
+           (!(flags & TYPE_LEAVING) || migration_phase(&heap) == MIGRATION_SEALING);
+}
