@@ -98,7 +98,7 @@ AT(heap_directory, type_bytes, 132);
 AT(heap_directory, type_at, 136);
 AT(heap_directory, type_space, 262280);
 AT(heap_directory, old_copy_maps, 17039496);
-SIZE(heap_directory, 29622408);
+SIZE(heap_directory, 29622424);
 
 AT(block, size_class, 1);
 AT(block, objects, 2);

@@ -5,6 +5,7 @@
 #include "tests/support/processes.h"
 
 #include <stdio.h>
+#include <string.h>
 
 enum { FANS = 300, NAMES = 40, MOVABLES = 300, RING_CELLS = 50, LARGE_WORDS = 20000 };
 enum { SPREAD_WORDS = 32768, MARK_STRIDE = 500, LOGGED_CELLS = 20 };
@@ -70,8 +71,54 @@ static NOINLINE void bind_cycle(const char *path)
     barrier();
 }
 
+/* Version 2 adds a mixed head with a tail that was migrated. */
+struct tagged {
+    void *tag;
+};
+
+struct entry {
+    uint64_t key;
+    char *text;
+};
+
+#define TAGGED DSM_TYPE_WITH(DSM_MIXED, struct tagged, tag)
+enum { ENTRIES = 3, TEXT_AT = sizeof(struct tagged) };
+
+static void convert(void *to, const void *from, size_t from_size)
+{
+    *(struct entry *)to = (struct entry){from_size, *(char *const *)from};
+}
+
+static NOINLINE void bind_flexible(void)
+{
+    const dsm_type *old =
+        dsm_type_define("struct entry", 8, &(struct dsm_field){"text", 0, 1}, 1, 0);
+    DSM_TX(0) {
+        char **words = MUST(dsm_new_flex(TAGGED, old, ENTRIES));
+        words[0] = (char *)7;
+        for (size_t i = 1; i <= ENTRIES; i++)
+            words[i] = strcpy((char *)MUST(dsm_new_flex(TAGGED, NULL, 5)) + TEXT_AT, "text");
+        CHECK_OK(dsm_bind("/flexible", words));
+    }
+    MUST(DSM_MIGRATE(convert, struct entry, text));
+}
+
+static NOINLINE void check_and_unbind_flexible(void)
+{
+    MUST(DSM_TYPE(struct entry, text));
+    const struct tagged *head = MUST(dsm_lookup_as("/flexible", TAGGED));
+    const struct entry *entries = (const void *)(head + 1);
+    CHECK(head->tag == (void *)7);
+    for (size_t i = 0; i < ENTRIES; i++)
+        CHECK(entries[i].key == 8 && strcmp(entries[i].text, "text") == 0);
+    CHECK_EQ(objects_after_collection(), LIVE_OBJECTS + 1 + ENTRIES);
+    CHECK_OK(dsm_unbind("/flexible"));
+}
+
 static void make_checkpoint(void)
 {
+    if (my_rank == 0)
+        bind_flexible();
     uint64_t *spread = MUST(dsm_alloc_all(SPREAD_WORDS * sizeof *spread));
     if (my_rank == 0) {
         CHECK_OK(dsm_bind("/spread", spread));
@@ -128,6 +175,8 @@ static NOINLINE void check_contents(void)
 static void check_after_recovery(void)
 {
     CHECK(job_passes_dsmctl_check());
+    if (number_from_environment("SAMPLE_VERSION", 1) >= 2)
+        check_and_unbind_flexible();
     check_contents();
     CHECK_REFUSED(!dsm_type_define("struct cell", 8, NULL, 0, 0), "struct cell");
     COLLECT(LIVE_OBJECTS);

@@ -367,7 +367,8 @@ test_sample_heap_opens() {
     for sample in "$root"/tests/stored/sample-*.tar.gz; do
         tar -xmzf "$sample" --no-same-owner
         expect 0 dsmctl check --heap heap
-        expect 0 dsmrun --heap heap --nodes 2 -n 1 "$build/tests/stored_sample" --rank check
+        SAMPLE_VERSION=$(basename "${sample##*-}" .tar.gz) \
+            expect 0 dsmrun --heap heap --nodes 2 -n 1 "$build/tests/stored_sample" --rank check
         rm -r heap
     done
 }
