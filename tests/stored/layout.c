@@ -3,6 +3,7 @@
 #include "gc/map/layout.h"
 #include "dsm/storage/disk/files.h"
 #include "dsm/storage/disk/format.h"
+#include "dsm/storage/reshard/lineage.h"
 #include "dsm/store/log.h"
 #include "gc/collector/backlinks.h"
 #include "gc/heap/types.h"
@@ -42,6 +43,12 @@ AT(segment_record, place, 4);
 AT(segment_record, blocks, 8);
 AT(segment_record, checksum, 16);
 SIZE(segment_record, 24);
+
+AT(succession, old_identity, 8);
+AT(succession, new_identity, 16);
+AT(succession, last_seq, 24);
+AT(succession, end_seq, 32);
+SIZE(succession, 40);
 
 AT(record_head, generation, 8);
 AT(record_head, after_seq, 16);

@@ -94,6 +94,15 @@ test_ranks_run_where_the_host_file_says() {
     same "$(sorted)" '[0] alpha 64M|[1] alpha 64M|[2] beta 64M|[3] alpha 64M'
 }
 
+test_a_stored_heap_follows_the_hosts() {
+    local hosts
+    for hosts in localhost alpha,beta,localhost beta; do
+        expect 0 dsmrun -H "$hosts" --heap heap "$build/tests/stored_worker" ledger 2
+    done
+    has err 'from 3 nodes to 1'
+    eventually hosts_are_clean
+}
+
 test_words_arrive_as_typed() {
     local place="$PWD/it's a \"\$place\"" words=('' 'a  b' "'" '"' '$(touch run)' $'\n' '*' "\\")
     install -D -t "$place/bin" "$build"/bin/dsm{run,d}
