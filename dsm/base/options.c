@@ -194,6 +194,11 @@ static int set_keep_going(struct options *options, const char *value)
     return set_switch(&options->keep_going, value);
 }
 
+static int set_no_leases(struct options *options, const char *value)
+{
+    return set_switch(&options->no_leases, value);
+}
+
 static int set_check(struct options *options, const char *value)
 {
     return set_switch(&options->check, value);
@@ -277,6 +282,7 @@ static const struct option table[] = {
     {"ports", set_ports, false},
     {"keep-going", set_keep_going, true},
     {"check", set_check, true},
+    {"no-leases", set_no_leases, true},
     {"stats", set_stats, true},
     {"name", set_name, false},
     {"attach", set_attach, false},

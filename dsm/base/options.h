@@ -29,6 +29,7 @@ struct options {
     uint16_t port_high;
     bool keep_going;           /* "keep-going" */
     bool check;                /* "check" */
+    bool no_leases;            /* "no-leases" */
     bool stats;                /* "stats" */
     char name[JOB_NAME_MAX];   /* "name"; "" until a launcher picks one */
     char heap[HEAP_PATH_MAX];  /* "heap", as an absolute path; "" for a heap in memory */

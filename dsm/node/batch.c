@@ -22,13 +22,15 @@ struct batch {
 
 void batch_open(struct node *node)
 {
-    if (node->nodes > 2)
-        node->recent_notices.commits = allocate_zeroed(SMALL_COMMITS * sizeof(struct small_commit));
+    if (node->nodes <= 2)
+        return;
+    node->recent_notices.commits = allocate_zeroed(SMALL_COMMITS * sizeof(struct small_commit));
 }
 
 void batch_close(struct node *node)
 {
     free(node->recent_notices.commits);
+    free(node->recent_notices.common);
 }
 
 static inline bool gets_bytes(const struct batch *batch, const struct entry *entry)
@@ -40,7 +42,7 @@ static inline bool gets_bytes(const struct batch *batch, const struct entry *ent
 
 static bool is_for_others(const struct batch *batch, const struct entry *entry)
 {
-    return entry->kind == ENTRY_NOTE && entry->node != batch->peer;
+    return entry->kind == ENTRY_RUNS || (entry->kind == ENTRY_NOTE && entry->node != batch->peer);
 }
 
 /* Whether the commit at the cursor ends before `end`, and has only small notices for the peer. */
@@ -245,6 +247,31 @@ static void add_entry(struct batch *batch, const struct entry *entry, bool merge
     batch->notice = NULL;
 }
 
+/* Most nodes must be at work under leases, or else merging notices saves more. */
+static struct common_batch *common_batch_of(struct node *node)
+{
+    if (node->nodes <= 2 || 2 * load_relaxed(&node->control->leases.active_count) < node->nodes)
+        return NULL;
+    if (!node->recent_notices.common)
+        node->recent_notices.common = allocate_zeroed(sizeof(struct common_batch));
+    return node->recent_notices.common;
+}
+
+/* Takes as many commits from the cursor on as are the same for all peers. */
+static void add_common(struct batch *batch, struct common_batch *common, struct log_cursor *cursor)
+{
+    for (const struct common_commit *commit;
+         cursor->next < cursor->end &&
+         (commit = common_batch_find(common, cursor, batch->seq, batch->peer));) {
+        if (unlikely(batch->ended_seq != batch->seq))
+            end_commit(batch, NO_RANK);
+        memcpy(batch->bytes + batch->size, common->bytes + commit->at % COMMON_BYTES, commit->size);
+        batch->merge_from = batch->size += commit->size;
+        batch->ended_seq = ++batch->seq;
+        cursor->next = commit->end;
+    }
+}
+
 size_t batch_pack(struct node *node, uint32_t peer, struct batch_start *from, uint64_t to,
                   uint8_t *bytes)
 {
@@ -252,7 +279,10 @@ size_t batch_pack(struct node *node, uint32_t peer, struct batch_start *from, ui
     struct log_cursor cursor =
         log_walk(&node->store, from->position, min_u64(to, from->position + BATCH_BYTES));
     struct small_commit *small = node->recent_notices.commits;
+    struct common_batch *common = common_batch_of(node);
     while (cursor.next < cursor.end) {
+        if (common && !from->is_inside_commit)
+            add_common(&batch, common, &cursor);
         while (small && merge_small(&batch, &small[batch.seq % SMALL_COMMITS], &cursor))
             continue;
         if (cursor.next == cursor.end)

@@ -7,7 +7,7 @@
 #ifndef DSM_NODE_BATCH_H
 #define DSM_NODE_BATCH_H
 
-#include "dsm/store/log.h"
+#include "dsm/node/common_batch.h"
 
 struct node;
 
@@ -25,6 +25,7 @@ struct small_commit {
 struct recent_notices {
     uint32_t at[RECENT_NOTICES];  /* where a batch has put the notice for a place, by its hash */
     struct small_commit *commits; /* by the number of the commit before; NULL with one peer */
+    struct common_batch *common;  /* likewise */
 };
 
 /* The most that a batch takes from the log, less one entry. */

@@ -5,8 +5,6 @@
 
 #include "dsm/node/node.h"
 
-#define NO_SLOT UINT32_MAX
-
 /* A connection has neither a slot nor a group until it has said hello. */
 struct connection {
     int fd;

@@ -73,12 +73,19 @@ bool history_on_question(struct node *node, uint32_t peer, const struct message 
     struct control *control = node->control;
     uint32_t slots = node->store.geometry.slots;
     raise_to(&control->tail.snapshot_floor, message->seq);
-    struct message *answer = node_message(node, peer, MESSAGE_TRIM_ANSWER, 0, (size_t)slots * WORD);
+    struct message *answer =
+        node_message(node, peer, MESSAGE_TRIM_ANSWER, 0, 2 * (size_t)slots * WORD);
     size_t count = 0;
     for (uint32_t i = 0; i < slots; i++) {
         uint64_t snapshot = atomic_load(&control->slots[i].snapshot);
-        if (snapshot < message->seq && !atomic_load(&control->slots[i].banned))
-            answer->words[count++] = snapshot;
+        if (snapshot >= message->seq || atomic_load(&control->slots[i].banned))
+            continue;
+        answer->words[count++] = snapshot;
+        /* A transaction that saw pending commits may yet move to the one that numbered them. */
+        uint64_t flush_seq =
+            i < seat_slots(&node->store.geometry) ? lessee_of(&node->store, i)->numbered_seq : 0;
+        if (flush_seq > snapshot && flush_seq < message->seq)
+            answer->words[count++] = flush_seq;
     }
     node_send(node, peer, count * WORD);
     return words == 0;
@@ -143,7 +150,7 @@ bool history_on_answer(struct node *node, uint32_t peer, const struct message *m
 {
     struct history *history = &node->history;
     (void)peer;
-    if (history->phase != TRIM_ASKING || words > JOB_RANKS_MAX + OBSERVERS_MAX)
+    if (history->phase != TRIM_ASKING || words > 2 * JOB_RANKS_MAX + OBSERVERS_MAX)
         return false;
     for (size_t i = 0; i < words; i++)
         *array_push(&history->snapshots) = message->words[i];

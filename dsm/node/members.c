@@ -11,6 +11,7 @@ void members_close(struct members *members)
     free(members->departures);
     free(members->group_uses);
     free(members->outgoing);
+    array_free(&members->asked_polls);
 }
 
 static int join_observer(struct node *node)
@@ -68,12 +69,14 @@ static void release_holdings(struct node *node, uint32_t index)
     node_service.slot_silenced(node->service, index);
 }
 
-/* A rank keeps its snapshot, roots and locks until the commit that it sent is decided. */
+/* A rank keeps its snapshot, roots and locks until the commit that it sent is decided, and its
+ * pending ones are numbered. */
 static bool postpones(struct node *node, uint32_t index, enum departure_kind kind)
 {
-    if (forwarding_is_busy(node, index))
+    bool waits = forwarding_is_busy(node, index) || !leases_try_dismiss(node, index);
+    if (waits)
         node->members.departures[index] = (uint8_t)max_u64(node->members.departures[index], kind);
-    return forwarding_is_busy(node, index);
+    return waits;
 }
 
 void members_expel(struct node *node, uint32_t index)
@@ -92,12 +95,15 @@ void members_leave(struct node *node, uint32_t index)
 {
     struct slot *slot = &node->control->slots[index];
     ASSERT(atomic_load(&slot->state) == SLOT_JOINED || atomic_load(&slot->state) == SLOT_GONE);
+    /* Its last flush may need room in the log. */
+    atomic_store(&slot->log_pin, NOT_READING);
     if (postpones(node, index, DEPARTURE_EXIT))
         return;
     times_stop(slot, node_now_ns(node));
     members_expel(node, index);
     atomic_store(&slot->request.state, REQUEST_NONE);
-    atomic_store(&slot->log_pin, NOT_READING);
+    atomic_store(&slot->lease.waits, false);
+    atomic_store(&slot->lease.wants_recall, false);
     node_service.slot_left(node->service, index);
     arrays_slot_left(node, index);
     file_discard(&node->store, file_view(&node->store, index),
@@ -124,7 +130,7 @@ bool members_all_wait(const struct node *node)
         if (load_relaxed(&slot->state) != SLOT_JOINED)
             continue;
         if (!load_relaxed(&slot->blocked) && !forwarding_is_busy(node, i) &&
-            load_relaxed(&slot->fetch.state) != FETCH_SENT &&
+            load_relaxed(&slot->fetch.state) != FETCH_SENT && !load_relaxed(&slot->lease.waits) &&
             load_relaxed(&slot->arrays.kind) == ARRAY_NO_REQUEST)
             return false;
         has_ranks = true;
@@ -160,13 +166,28 @@ void members_fence_all(struct node *node)
     node_unlatch(node);
 }
 
+static void answer_polls(struct node *node)
+{
+    for (size_t at = node->members.asked_polls.count; at-- > 0;) {
+        const struct asked_poll poll = node->members.asked_polls.items[at];
+        if (!leases_fence_is_passed(node, poll.fence))
+            continue;
+        node->members.asked_polls.items[at] = array_pop(&node->members.asked_polls);
+        for (size_t i = 0; poll.kind == POLL_COUNTERS && i < NODE_COUNTERS_MAX; i++)
+            store_relaxed(&node->control->cluster.node_counters[i], node->counters[i]);
+        node_tell(node, poll.peer, MESSAGE_POLL_ANSWER, poll.kind, node->counters,
+                  poll.kind == POLL_COUNTERS ? sizeof node->counters : 0);
+    }
+}
+
 bool members_on_poll(struct node *node, uint32_t peer, const struct message *message, size_t words)
 {
-    for (size_t i = 0; message->poll_kind == POLL_COUNTERS && i < NODE_COUNTERS_MAX; i++)
-        store_relaxed(&node->control->cluster.node_counters[i], node->counters[i]);
-    node_tell(node, peer, MESSAGE_POLL_ANSWER, message->poll_kind, node->counters,
-              message->poll_kind == POLL_COUNTERS ? sizeof node->counters : 0);
-    return words == 0;
+    if (words != 0 || node->members.asked_polls.count == (size_t)node->nodes * POLL_KINDS)
+        return false;
+    *array_push(&node->members.asked_polls) =
+        (struct asked_poll){leases_fence(node), peer, message->poll_kind};
+    answer_polls(node);
+    return true;
 }
 
 bool members_on_poll_answer(struct node *node, uint32_t peer, const struct message *message,
@@ -199,6 +220,7 @@ bool members_step(struct node *node)
 {
     struct members *members = &node->members;
     bool more = groups_step(node);
+    answer_polls(node);
     for (uint32_t kind = 0; kind < POLL_KINDS; kind++) {
         struct poll_progress *poll = &members->polls[kind];
         uint64_t asked = atomic_load(&node->control->cluster.polls[kind].asked);

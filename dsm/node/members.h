@@ -2,6 +2,7 @@
 #ifndef DSM_NODE_MEMBERS_H
 #define DSM_NODE_MEMBERS_H
 
+#include "dsm/base/memory.h"
 #include "dsm/node/rank_groups.h"
 
 struct poll_progress {
@@ -9,10 +10,17 @@ struct poll_progress {
     uint32_t answers_due;
 };
 
+/* A question whose answer waits until this node's pending commits are numbered. */
+struct asked_poll {
+    uint64_t fence;
+    uint32_t peer;
+    uint32_t kind;
+};
+
 enum departure_kind { DEPARTURE_NONE, DEPARTURE_EXPULSION, DEPARTURE_EXIT };
 
 struct members {
-    uint8_t *departures;      /* by slot, what waits for the verdict on its commit */
+    uint8_t *departures;      /* by slot, what waits until its commits are decided */
     uint64_t relayed_barrier; /* the last at which another node's arrival came with its stores */
     uint64_t own_relayed_barrier;      /* the last at which this node relayed its own arrival */
     struct small_arrival last_relayed; /* this node's last arrival that any holder relayed */
@@ -24,6 +32,7 @@ struct members {
     uint32_t groups_end;
     uint32_t inquiries;
     struct poll_progress polls[POLL_KINDS];
+    ARRAY(struct asked_poll) asked_polls; /* one of each kind for each node, at most */
     uint64_t totals[NODE_COUNTERS_MAX];
 };
 
@@ -37,12 +46,12 @@ int members_join(struct node *node, uint64_t client, uint32_t rank);
 void members_expel(struct node *node, uint32_t index);
 /* The process in that slot has left or died. */
 void members_leave(struct node *node, uint32_t index);
-/* A rank's process has ended. If it had joined, members_leave follows anyway. */
-/* The slot's commit is decided. */
+/* The slot's commits may all be decided. */
 void members_finish_departure(struct node *node, uint32_t index);
 /* Whether it has ranks, and each waits for a commit or a page of another node, or for other ranks.
  */
 bool members_all_wait(const struct node *node);
+/* A rank's process has ended. If it had joined, members_leave follows anyway. */
 void members_never_joins(struct node *node, uint32_t group, uint32_t rank);
 /* No more ranks of that client will join. */
 void members_end_booking(struct node *node, uint32_t group);

@@ -35,6 +35,9 @@ enum message_type {
     /* These two go to arrays/. */
     MESSAGE_ARRAY,     /* of `array_kind`; see arrays/wire.h */
     MESSAGE_ARRAY_ASK, /* waits; the same, where the receiver may not know the array yet */
+    /* These two go to leases.c. */
+    MESSAGE_FLUSH,    /* waits for the token of `epoch`; see dsm/store/pending.h */
+    MESSAGE_CALLBACK, /* waits; ends the term of `seat` that commit `seq` began */
     MESSAGE_TYPES
 };
 
@@ -48,6 +51,7 @@ struct message {
         uint32_t lender; /* the node + 1 whose rank has the token reserved, or 0 */
         uint32_t slot;
         uint32_t seat;
+        uint32_t epoch;
         uint32_t poll_kind;
         uint32_t service_kind;
         uint32_t recovery_stage;

@@ -36,9 +36,10 @@ int node_open(struct node *node, const struct options *options, uint32_t self, u
     shipping_open(node);
     history_open(&node->history, options->history_size);
     groups_open(node);
-    node->service = copysets_open(node) == DSM_OK && arrays_open(node) == DSM_OK
-                        ? node_service.open(node)
-                        : NULL;
+    node->service =
+        copysets_open(node) == DSM_OK && arrays_open(node) == DSM_OK && leases_open(node) == DSM_OK
+            ? node_service.open(node)
+            : NULL;
     result = !node->service ? DSM_ENOMEM : node->storage ? storage_engine.start(node) : DSM_OK;
     if (result != DSM_OK)
         node_close(node);
@@ -56,6 +57,7 @@ void node_close(struct node *node)
     }
     if (node->storage)
         storage_engine.close(node);
+    leases_close(node);
     arrays_close(node);
     copysets_close(node);
     shipping_close(node);
@@ -200,7 +202,7 @@ static bool on_goodbye(struct node *node, uint32_t peer, const struct message *m
     return words == 0;
 }
 
-enum message_wait { WAITS_NOT, WAITS_FOR_LOG, WAITS_FOR_SERVICE };
+enum message_wait { WAITS_NOT, WAITS_FOR_LOG, WAITS_FOR_SERVICE, WAITS_FOR_TOKEN };
 
 static const struct {
     message_handler *handle;
@@ -230,6 +232,8 @@ static const struct {
     [MESSAGE_BACKUP] = {on_storage, WAITS_NOT},
     [MESSAGE_ARRAY] = {arrays_on_message, WAITS_NOT},
     [MESSAGE_ARRAY_ASK] = {arrays_on_message, WAITS_FOR_LOG},
+    [MESSAGE_FLUSH] = {leases_on_flush, WAITS_FOR_TOKEN},
+    [MESSAGE_CALLBACK] = {leases_on_callback, WAITS_FOR_LOG},
 };
 
 static bool is_ready(const struct node *node, const struct message *message)
@@ -241,6 +245,8 @@ static bool is_ready(const struct node *node, const struct message *message)
         return message->seq <= node_service.progress(node->service).seq &&
                (message->type != MESSAGE_SERVICE || !node->storage ||
                 !storage_engine.holds_messages(node));
+    case WAITS_FOR_TOKEN:
+        return leases_flush_is_ready(node, message);
     default:
         return true;
     }
@@ -329,7 +335,9 @@ uint64_t node_step(struct node *node)
     }
     /* Commits go first, so that news of a barrier or the token need not wait for them. */
     forwarding_step(node);
-    uint64_t due_ns = ordering_step(node, now_ns);
+    uint64_t due_ns = leases_step(node, now_ns);
+    due_ns = min_u64(due_ns, ordering_step(node, now_ns));
+    leases_resume(node);
     bool more = members_step(node);
     fetches_step(node);
     handle_held(node);
@@ -342,7 +350,9 @@ uint64_t node_step(struct node *node)
     records_pull_step(node, now_ns);
     if (node->storage)
         due_ns = min_u64(due_ns, storage_engine.step(node, now_ns));
+    bool had_room = log_has_room(node->control);
     due_ns = min_u64(due_ns, history_step(node, now_ns));
+    more |= node->leases.is_due || (!had_room && log_has_room(node->control));
     due_ns = min_u64(due_ns, bans_step(node, now_ns));
     due_ns = min_u64(due_ns, deadlock_step(node, now_ns));
     due_ns = min_u64(due_ns, shipping_step(node, now_ns));

@@ -10,6 +10,7 @@
 #include "dsm/node/copysets.h"
 #include "dsm/node/deadlock.h"
 #include "dsm/node/history.h"
+#include "dsm/node/leases.h"
 #include "dsm/node/members.h"
 #include "dsm/node/messages.h"
 #include "dsm/node/ordering.h"
@@ -82,6 +83,7 @@ struct node {
     struct token token;
     struct forwarding forwarding;
     struct ordering ordering;
+    struct leases leases;
     struct shipping shipping;
     struct pulling pulling;
     struct copysets copysets;

@@ -15,6 +15,7 @@ struct arrived_request {
     const struct commit_head *head;
     struct commit_request request;
     const struct arrival *arrival; /* or NULL */
+    uint32_t callees;
 };
 
 void ordering_open(struct node *node)
@@ -24,19 +25,20 @@ void ordering_open(struct node *node)
                           .runs = allocate_zeroed(node->nodes * sizeof(struct serial_run))};
 }
 
-static void drop_first(struct ordering *ordering)
+static void drop(struct ordering *ordering, struct waiting_request **link)
 {
-    struct waiting_request *first = ordering->waiting;
-    ordering->waiting = first->next;
-    if (--ordering->waiting_count == 0)
-        ordering->waiting_end = &ordering->waiting;
-    free(first);
+    struct waiting_request *request = *link;
+    *link = request->next;
+    ordering->waiting_count--;
+    if (!*link)
+        ordering->waiting_end = link;
+    free(request);
 }
 
 void ordering_close(struct node *node)
 {
     while (node->ordering.waiting)
-        drop_first(&node->ordering);
+        drop(&node->ordering, &node->ordering.waiting);
     free(node->ordering.runs);
 }
 
@@ -51,6 +53,7 @@ static bool parse(const struct node *node, const void *bytes, size_t size,
     const struct arrival *arrival = arrived->arrival =
         arrival_read(&node->store, (const uint8_t *)bytes + request_end, head->arrival_bytes);
     return head->seat < node->store.geometry.ranks &&
+           request_end - sizeof *head <= REQUEST_BYTES_MAX &&
            node->control->settings.rank_node[head->seat] == arrived->peer &&
            (head->arrival_bytes == 0 ||
             (arrival && arrival_is_small(arrival) && !node->store.geometry.standing)) &&
@@ -153,8 +156,23 @@ static void answer(struct node *node, const struct arrived_request *arrived,
         shipping_hurry(node, peer);
 }
 
+/* With the latch, which it may release meanwhile. Returns how many terms it still waits for. */
+static uint32_t call_leases_back(struct node *node, const struct arrived_request *arrived)
+{
+    uint32_t seat = arrived->head->seat;
+    for (bool has_called = false; others_have_terms(&node->store, seat); has_called = true) {
+        struct callees callees = {.seat = seat};
+        request_find_callees(&node->store, &arrived->request, &callees);
+        if (callees.count == 0 || has_called)
+            return callees.count;
+        leases_call_back(node, &callees);
+        node_latch(node);
+    }
+    return 0;
+}
+
 /* Returns whether the request is done with, one way or another. */
-static bool serve(struct node *node, const struct arrived_request *arrived)
+static bool serve(struct node *node, struct arrived_request *arrived)
 {
     const struct commit_request *request = &arrived->request;
     if (!load_relaxed(&node->control->token.is_here)) {
@@ -166,6 +184,11 @@ static bool serve(struct node *node, const struct arrived_request *arrived)
         return !is_coming;
     }
     node_latch(node);
+    arrived->callees = call_leases_back(node, arrived);
+    if (arrived->callees > 0) {
+        node_unlatch(node);
+        return false;
+    }
     if (!takes_commits(node) ||
         (unlikely(node->storage) && !(load_pages(node, request) && takes_commits(node)))) {
         token_queue_node(node);
@@ -196,11 +219,14 @@ bool ordering_on_commit(struct node *node, uint32_t peer, const struct message *
     if (!parse(node, message->words, size, &arrived) ||
         ordering->waiting_count == node->store.geometry.ranks)
         return false;
-    if (!ordering->waiting && serve(node, &arrived))
+    if (!ordering->is_blocked && serve(node, &arrived))
         return true;
     struct waiting_request *waiting = allocate(sizeof *waiting + size);
-    *waiting =
-        (struct waiting_request){NULL, node_now_ns(node) + WAIT_MAX_NS, peer, arrived.slot, size};
+    *waiting = (struct waiting_request){.until_ns = node_now_ns(node) + WAIT_MAX_NS,
+                                        .peer = peer,
+                                        .slot = arrived.slot,
+                                        .size = size};
+    ordering->is_blocked |= arrived.callees == 0;
     memcpy(waiting->words, message->words, size);
     *ordering->waiting_end = waiting;
     ordering->waiting_end = &waiting->next;
@@ -208,22 +234,42 @@ bool ordering_on_commit(struct node *node, uint32_t peer, const struct message *
     return true;
 }
 
+/* The first of several terms to end must not begin again before the last has ended. */
+static void hold_terms(struct node *node, bool for_a_request)
+{
+    _Atomic bool *held = &node->control->leases.terms_held;
+    if (load_relaxed(held) != (for_a_request || node->leases.service_recalls))
+        atomic_store(held, !load_relaxed(held));
+}
+
 uint64_t ordering_step(struct node *node, uint64_t now_ns)
 {
     struct ordering *ordering = &node->ordering;
-    if (likely(!ordering->waiting))
-        return NEVER;
-    for (const struct waiting_request *first; (first = ordering->waiting); drop_first(ordering)) {
-        struct arrived_request arrived = {.peer = first->peer, .slot = first->slot};
-        bool is_valid = parse(node, first->words, first->size, &arrived);
+    bool had_any = ordering->waiting;
+    bool awaits_several = false;
+    uint64_t due_ns = NEVER;
+    ordering->is_blocked = false;
+    for (struct waiting_request **link = &ordering->waiting; *link && !ordering->is_blocked;) {
+        const struct waiting_request *waiting = *link;
+        struct arrived_request arrived = {.peer = waiting->peer, .slot = waiting->slot};
+        bool is_valid = parse(node, waiting->words, waiting->size, &arrived);
         ASSERT(is_valid);
-        if (serve(node, &arrived))
-            continue;
-        /* A reservation that lapses tells nobody. */
-        if (now_ns < first->until_ns)
-            return min_u64(first->until_ns, now_ns + LOOK_NS);
-        refuse(node, &arrived, REQUEST_REFUSED);
+        if (serve(node, &arrived)) {
+            drop(ordering, link);
+        } else if (now_ns >= waiting->until_ns) {
+            refuse(node, &arrived, REQUEST_REFUSED);
+            drop(ordering, link);
+        } else {
+            /* A reservation that lapses tells nobody. */
+            due_ns = min_u64(due_ns, min_u64(waiting->until_ns, now_ns + LOOK_NS));
+            ordering->is_blocked = arrived.callees == 0;
+            awaits_several |= arrived.callees > 1 || (arrived.callees && waiting->awaits_several);
+            (*link)->awaits_several |= arrived.callees > 1;
+            link = &(*link)->next;
+        }
     }
-    token_unqueue_node(node);
-    return now_ns;
+    hold_terms(node, awaits_several);
+    if (had_any && !ordering->is_blocked)
+        token_unqueue_node(node);
+    return had_any && !ordering->waiting ? now_ns : due_ns;
 }

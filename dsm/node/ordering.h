@@ -1,5 +1,6 @@
 /* The token's holder validates and numbers the commits that nodes send it, in the order in which
- * they come. One that cannot be served soon is refused, and its rank then waits for the token. */
+ * they come. One that meets leases stands aside until they are called back. One that cannot be
+ * served soon is refused, and its rank then waits for the token. */
 #ifndef DSM_NODE_ORDERING_H
 #define DSM_NODE_ORDERING_H
 
@@ -17,6 +18,7 @@ struct waiting_request {
     uint64_t until_ns;
     uint32_t peer;
     uint32_t slot;
+    bool awaits_several; /* terms, or did */
     size_t size;
     uint64_t words[]; /* a commit_head and a request */
 };
@@ -31,6 +33,7 @@ struct ordering {
     struct waiting_request *waiting; /* at most one for each rank */
     struct waiting_request **waiting_end;
     uint32_t waiting_count;
+    bool is_blocked; /* one of them waits for more than a callback, and later ones behind it */
     struct serial_run *runs; /* by node */
     uint32_t streak_peer;    /* has made the last `streak` commits, up to `streak_seq` */
     uint32_t streak;

@@ -1,3 +1,4 @@
+#include "dsm/node/kept_flush.h"
 #include "dsm/node/node.h"
 
 static void follow_token(struct node *node)
@@ -74,7 +75,11 @@ static bool take_entries(struct node *node, struct packed_entries entries)
             storage_engine.prepare_entry(node, entry);
         if (unlikely(entry->kind == ENTRY_RESET))
             copysets_reset(node, entry);
-        commit_receive(&commit, entry);
+        if (unlikely(entry->kind == ENTRY_LESSEE) && !kept_flush_restore(node, &commit, entry))
+            break;
+        /* A home gets a notice only of its own flush, which has the bytes. */
+        if (entry->kind != ENTRY_NOTICE || !is_home(&node->store, entry->offset))
+            commit_receive(&commit, entry);
         if (commit.wake_rank != NO_RANK)
             commit_wake_rank(&commit);
         commit.wake_rank = NO_RANK;

@@ -4,6 +4,7 @@
 
 #define BACKLOG_BYTES_MAX (4096 * LOG_UNIT_BYTES)
 #define UNSENT_BYTES_MAX (BATCH_BYTES / 4)
+#define UNSENT_BYTES_A_NODE (BATCH_BYTES / 64)
 /* With many nodes, sending to all more often would leave no time for commits. */
 #define INTERVAL_MIN_NS (500 * MICROSECOND)
 #define INTERVAL_A_NODE_NS (32 * MICROSECOND)
@@ -186,6 +187,7 @@ uint64_t shipping_step(struct node *node, uint64_t now_ns)
         return NEVER;
     hurry_woken_nodes(node);
     uint64_t end = own_commits_end(node);
+    uint64_t unsent_max = max_u64(UNSENT_BYTES_MAX, node->nodes * UNSENT_BYTES_A_NODE);
     uint64_t due_ns = NEVER;
     bool is_awaited = false;
     bool is_behind = false;
@@ -202,7 +204,7 @@ uint64_t shipping_step(struct node *node, uint64_t now_ns)
             due_ns = min_u64(due_ns, to->due_ns);
             continue;
         }
-        if (to->is_urgent || is_eager || unsent > UNSENT_BYTES_MAX || now_ns >= to->due_ns)
+        if (to->is_urgent || is_eager || unsent > unsent_max || now_ns >= to->due_ns)
             due_ns = min_u64(due_ns, ship(node, peer, end, now_ns));
         else
             due_ns = min_u64(due_ns, to->due_ns);

@@ -62,7 +62,8 @@ struct rank_hooks {
     int (*prepare)(void);
     /* With the token held: adds the layer's own entries. */
     void (*write)(struct commit *commit);
-    /* The same, for a commit that is sent to the token's holder: notes, then one operation. */
+    /* The same, for a commit that is sent to the token's holder: notes, then one operation.
+     * Those of pending commits are joined, so it must be a list, and always of one kind. */
     void (*draft)(struct draft *draft);
     /* The changes were committed, or thrown away. */
     void (*finish)(bool committed);

@@ -81,6 +81,7 @@ static inline void rank_latch(void)
 {
     if (unlikely(!latch_try(&rank.control->latch, rank.slot_index)))
         rank_latch_slowly();
+    rank_count(COUNT_LATCHES, 1);
 }
 
 static inline void rank_unlatch(void)

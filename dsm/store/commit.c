@@ -2,6 +2,7 @@
 
 #include "dsm/base/diff.h"
 #include "dsm/base/memory.h"
+#include "dsm/store/leases.h"
 #include "dsm/store/pages.h"
 
 #include <string.h>
@@ -53,6 +54,12 @@ static void add_bare(const struct store *store, struct entry entry)
 {
     *log_room(store, sizeof entry) = entry;
     finish_entry(store->control, sizeof entry);
+}
+
+void commit_add(struct commit *commit, struct entry entry)
+{
+    ASSERT(!entry_has_bytes(&entry));
+    add_bare(commit->store, entry);
 }
 
 void commit_range(struct commit *commit, enum entry_kind kind, uint64_t offset, uint64_t length,
@@ -115,6 +122,12 @@ void commit_note(struct commit *commit, uint32_t node, const void *bytes, size_t
                   min_u64(LOG_PAYLOAD_MAX, size - done), NULL);
 }
 
+void commit_runs(struct commit *commit, const struct changed_run *runs, size_t count)
+{
+    ASSERT(count <= CHANGED_RUNS_MAX);
+    add_bytes(commit->store, ENTRY_RUNS, 0, runs, count * sizeof *runs, NULL);
+}
+
 void commit_set(struct commit *commit, void *place, const void *bytes, size_t size)
 {
     ASSERT((uint64_t)((uint8_t *)place - (uint8_t *)commit->store->directory) + size <=
@@ -162,6 +175,7 @@ static void install_range(const struct store *store, const struct entry *entry, 
     uint64_t first = entry->offset >> store->geometry.page_shift;
     uint64_t last = ((uint64_t)entry->offset + entry->length - 1) >> store->geometry.page_shift;
     if (entry->kind == ENTRY_RESET) {
+        leases_reset(store, first, last - first + 1);
         pages_reset(store, first, last - first + 1, seq);
         return;
     }
@@ -187,6 +201,8 @@ static inline void install(const struct store *store, uint64_t position, uint64_
             install_bytes(store, cursor.entry, cursor.at, seq);
         else if (entry_changes_pages(cursor.entry))
             install_range(store, cursor.entry, cursor.at, seq);
+        else if (unlikely(cursor.entry->kind == ENTRY_LEASE || cursor.entry->kind == ENTRY_LESSEE))
+            leases_install(store, cursor.entry, seq);
     }
 }
 

@@ -26,6 +26,8 @@ void commit_write(struct commit *commit, uint64_t offset, uint32_t length, const
 /* An entry with no bytes, such as ENTRY_RESET, of any length. */
 void commit_range(struct commit *commit, enum entry_kind kind, uint64_t offset, uint64_t length,
                   uint32_t owner);
+/* The same for one that is not a range of the heap. */
+void commit_add(struct commit *commit, struct entry entry);
 /* Commits whole pages, for which commit_can_fill holds, straight from a rank's view. A first write
  * of much memory then passes through neither the log nor a mapping, whose first touches are slow.
  * The node holds the view too, so it can still finish the commit if the rank dies. */
@@ -33,6 +35,7 @@ void commit_fill(struct commit *commit, uint64_t offset, uint32_t length, uint32
 bool commit_can_fill(const struct store *store, uint64_t offset);
 /* Long notes are cut at multiples of LOG_PAYLOAD_MAX. */
 void commit_note(struct commit *commit, uint32_t node, const void *bytes, size_t size);
+void commit_runs(struct commit *commit, const struct changed_run *runs, size_t count);
 /* A write to the directory. It takes effect on this node at once, so that the commit reads its own
  * writes. */
 void commit_set(struct commit *commit, void *place, const void *bytes, size_t size);

@@ -8,6 +8,7 @@
 #include "dsm/store/latch.h"
 #include "dsm/store/state/arrays.h"
 #include "dsm/store/state/cluster.h"
+#include "dsm/store/state/leases.h"
 #include "dsm/store/state/log.h"
 #include "dsm/store/state/part.h"
 #include "dsm/store/state/request.h"
@@ -19,6 +20,7 @@
 #define NOT_READING UINT64_MAX
 #define NO_RANK UINT32_MAX
 #define NO_GROUP UINT32_MAX
+#define NO_SLOT UINT32_MAX
 enum { OBSERVERS_MAX = 8, FETCH_BYTES_MAX = 1 << 20 };
 
 enum slot_state { SLOT_UNUSED, SLOT_EXPECTED, SLOT_JOINED, SLOT_GONE };
@@ -54,7 +56,8 @@ struct slot_timer {
 };
 
 enum { THIN_LOCKS_MAX = 8 };
-/* One that a slot holds; see thin_locks.h. It stays as it is while a word names it. */
+/* One that a slot holds outside the lock table: see thin_locks.h, or on several nodes its gate. It
+ * stays as it is while a word names it. */
 struct thin_lock {
     uint64_t key;
     uint32_t thread; /* 0 in an unused record */
@@ -97,6 +100,7 @@ struct slot {
     struct slot_request request;
     struct slot_waits waits;
     struct array_request arrays;
+    struct slot_lease lease;
     _Alignas(CACHE_LINE) struct thin_lock thin_locks[THIN_LOCKS_MAX];
 };
 
@@ -156,6 +160,7 @@ struct control {
     _Alignas(CACHE_LINE) struct durable_state durable;
     _Alignas(CACHE_LINE) struct cache_state cache;
     _Alignas(CACHE_LINE) struct array_state arrays;
+    _Alignas(CACHE_LINE) struct lease_state leases;
     struct slot slots[];
 };
 _Static_assert(offsetof(struct control, tail) - offsetof(struct control, latch) == CACHE_LINE,

@@ -28,6 +28,10 @@ enum rank_counter {
     COUNT_COMPARES,
     COUNT_EXCLUSIVE,
     COUNT_EVICTED,
+    COUNT_LATCHES,
+    COUNT_LEASED,
+    COUNT_LEASED_LOCKS,
+    COUNT_CALLBACKS,
     COUNT_TIMES, /* one for each time_kind, so this stays last */
     RANK_COUNTERS = COUNT_TIMES + TIME_KINDS
 };

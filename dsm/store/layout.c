@@ -5,6 +5,7 @@
 #include "dsm/store/arrays.h"
 #include "dsm/store/log.h"
 #include "dsm/store/parts.h"
+#include "dsm/store/pending.h"
 
 #include <errno.h>
 #include <sys/mman.h>
@@ -194,6 +195,9 @@ static struct store_parts lay_out(struct store *store, uint8_t *start)
     store->array_partitions =
         place(start, &used, has_arrays * partitions * sizeof *store->array_partitions);
     store->thin_words = place(start, &used, LOCK_TABLE_ENTRIES * sizeof *store->thin_words);
+    store->leases = place(start, &used, lease_units(geometry) * sizeof *store->leases);
+    store->lessees = place(start, &used, geometry->ranks * sizeof *store->lessees);
+    store->rings = place(start, &used, (size_t)ring_count(geometry) * RING_BYTES);
     store->reset_seqs = place(start, &used, partitions * sizeof *store->reset_seqs);
     store->chunk_at = place(start, &used, geometry->log_chunks * sizeof *store->chunk_at);
     store->free_chunks = place(start, &used, geometry->log_chunks * sizeof *store->free_chunks);

@@ -1,6 +1,7 @@
 #include "dsm/store/lock_operation.h"
 
 #include "dsm/base/table.h"
+#include "dsm/store/leases.h"
 #include "dsm/store/thin_locks.h"
 
 static bool is_held_by(const struct store *store, const struct held_lock *lock, uint32_t seat)
@@ -78,16 +79,27 @@ static enum lock_outcome take(struct commit *commit, uint32_t seat,
 }
 
 /* The table has room for these beyond LOCKS_HELD_MAX. */
+static void enter_holder(struct commit *commit, struct held_lock held)
+{
+    struct directory *directory = commit->store->directory;
+    COMMIT_SET(commit, *lock_find(commit->store, held.key), held);
+    COMMIT_SET(commit, directory->locks_held, directory->locks_held + 1);
+}
+
+void lock_enter_leased(struct commit *commit, uint32_t seat, struct thin_lock lock)
+{
+    leases_end_lock(commit, seat, lock.key);
+    if (!lock_find(commit->store, lock.key)->owner)
+        enter_holder(commit, (struct held_lock){lock.key, (uint16_t)(seat + 1), 0, lock.thread});
+}
+
 static void enter_thin_holder(struct commit *commit, uint32_t seat,
                               const struct lock_operation *call)
 {
-    struct directory *directory = commit->store->directory;
     const struct held_lock thin =
         thin_inflate(commit->store, call->key, call->action == LOCK_RELEASE ? seat : NO_RANK);
-    if (!thin.owner)
-        return;
-    COMMIT_SET(commit, *lock_find(commit->store, thin.key), thin);
-    COMMIT_SET(commit, directory->locks_held, directory->locks_held + 1);
+    if (thin.owner)
+        enter_holder(commit, thin);
 }
 
 static uint64_t run(struct commit *commit, uint32_t seat, const struct operation *operation)
@@ -95,6 +107,8 @@ static uint64_t run(struct commit *commit, uint32_t seat, const struct operation
     const struct lock_operation *call = operation->bytes;
     if (geometry_has_thin_locks(&commit->store->geometry))
         enter_thin_holder(commit, seat, call);
+    else if (geometry_has_leases(&commit->store->geometry) && call->action <= LOCK_TAKE)
+        leases_end_lock(commit, seat, call->key);
     struct held_lock *lock = lock_find(commit->store, call->key);
     if (call->action <= LOCK_TAKE)
         return take(commit, seat, call, lock);

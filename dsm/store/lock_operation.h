@@ -30,4 +30,14 @@ enum lock_outcome {
 
 extern const struct operation_rule lock_rule;
 
+/* The call, if the operation takes a lock; else NULL. */
+static inline const struct lock_operation *lock_taken_by(const struct operation *operation)
+{
+    const struct lock_operation *call = operation->bytes;
+    return operation->kind == OPERATION_LOCK && call->action <= LOCK_TAKE ? call : NULL;
+}
+
+/* Enters a lock that the seat took under a lease. */
+void lock_enter_leased(struct commit *commit, uint32_t seat, struct thin_lock lock);
+
 #endif

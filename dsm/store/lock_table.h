@@ -19,6 +19,16 @@ static inline struct held_lock *lock_find(const struct store *store, uint64_t ke
     return &locks[at];
 }
 
+/* Whether the table has a key that hashes to `place`. */
+static inline bool lock_place_is_used(const struct store *store, size_t place)
+{
+    const struct held_lock *locks = store->directory->locks;
+    for (size_t at = place; locks[at].owner; at = (at + 1) & LOCK_MASK)
+        if ((hash_u64(locks[at].key) & LOCK_MASK) == place)
+            return true;
+    return false;
+}
+
 /* The numbers may wrap. */
 static inline bool thread_is_gone(const struct store *store, uint32_t seat, uint32_t thread)
 {

@@ -4,6 +4,7 @@
 #include "dsm/base/limits.h"
 #include "dsm/base/memory.h"
 #include "dsm/store/latch.h"
+#include "dsm/store/leases.h"
 
 struct log_mark log_head(const struct store *store)
 {
@@ -82,7 +83,7 @@ void log_verify(const struct store *store, struct log_mark until)
     struct log_cursor cursor = log_walk(store, tail, until.position);
     while (log_next(&cursor)) {
         struct entry *entry = cursor.entry;
-        ASSERT(entry->kind <= ENTRY_END &&
+        ASSERT(entry->kind < ENTRY_KINDS &&
                cursor.at >> LOG_CHUNK_SHIFT == cursor.next >> LOG_CHUNK_SHIFT);
         ASSERT(entry->kind != ENTRY_END || entry->seq > seq);
         seq = entry->kind == ENTRY_END ? entry->seq : seq;
@@ -90,17 +91,6 @@ void log_verify(const struct store *store, struct log_mark until)
             ASSERT(entry_undo(entry)->seq == seq + 1 && entry_undo(entry)->previous < cursor.at);
     }
     ASSERT(cursor.next == until.position && seq == until.seq);
-}
-
-const struct entry *packed_next(struct packed_entries *entries)
-{
-    const struct entry *entry = (const struct entry *)entries->at;
-    if (entries->bytes_left < sizeof *entry || entry->kind > ENTRY_END ||
-        entry_wire_size(entry) > entries->bytes_left)
-        return NULL;
-    entries->at += entry_wire_size(entry);
-    entries->bytes_left -= entry_wire_size(entry);
-    return entry;
 }
 
 static bool lies_within(const struct entry *entry, uint64_t size)
@@ -130,6 +120,9 @@ bool entry_is_valid(const struct store *store, const struct entry *entry, uint64
         return entry->node == store->geometry.node && entry->length <= LOG_PAYLOAD_MAX;
     case ENTRY_END:
         return entry->seq == seq;
+    case ENTRY_LEASE:
+    case ENTRY_LESSEE:
+        return lease_entry_is_valid(store, entry);
     default:
         return false;
     }

@@ -33,12 +33,28 @@ enum entry_kind {
     ENTRY_NOTE,      /* bytes for the service of `node` */
     ENTRY_END,       /* ends commit `seq` */
     ENTRY_SKIP,      /* the rest of the chunk is unused */
+    /* No stored heap has these. */
+    ENTRY_LEASE,  /* `length` units from `offset` on get `lease`; see leases.h */
+    ENTRY_LESSEE, /* the ring of seat `offset` is numbered up to `position` */
+    ENTRY_RUNS,   /* what the ENTRY_COARSE notices before it stand for; it stays on this node */
+    ENTRY_KINDS
 };
+
+/* Of ENTRY_LESSEE. For the last, see dsm/node/kept_flush.h. */
+enum { TERM_BEGINS = 1 << 0, TERM_ENDS = 1 << 1, FLUSH_WAS_KEPT = 1 << 2 };
+
+/* ENTRY_RUNS has these, in order. */
+struct changed_run {
+    uint64_t offset : 48;
+    uint64_t length : 16;
+};
+enum { CHANGED_RUNS_MAX = LOG_PAYLOAD_MAX / sizeof(struct changed_run) };
 
 enum {
     ENTRY_HAS_UNDO = 1 << 0, /* a struct undo follows the bytes */
     ENTRY_BULK = 1 << 1,     /* other nodes than the home get a notice instead */
     ENTRY_AT_HOME = 1 << 2,  /* its bytes went to this node's home pages */
+    ENTRY_COARSE = 1 << 3,   /* a notice of whole pages, with ENTRY_RUNS to follow */
 };
 
 #define ENTRY_OFFSET_MASK 0xffffffffffffU
@@ -56,10 +72,13 @@ struct entry {
     union {
         uint32_t length;
         uint32_t wake_rank; /* of ENTRY_END; may be NO_RANK */
+        uint32_t position;
     };
     union {
         uint8_t masks[4]; /* runs on for a longer write */
         uint32_t owner;
+        uint32_t lease;
+        uint32_t term_change;
         uint32_t later; /* of a notice: how many commits of a merged one come before its own */
     };
 };
@@ -88,8 +107,8 @@ static inline size_t entry_head_size(const struct entry *entry)
 
 static inline bool entry_has_bytes(const struct entry *entry)
 {
-    return (1U << entry->kind) &
-           (1U << ENTRY_WRITE | 1U << ENTRY_FRESH | 1U << ENTRY_DIRECTORY | 1U << ENTRY_NOTE);
+    return (1U << entry->kind) & (1U << ENTRY_WRITE | 1U << ENTRY_FRESH | 1U << ENTRY_DIRECTORY |
+                                  1U << ENTRY_NOTE | 1U << ENTRY_RUNS);
 }
 
 static inline bool entry_changes_pages(const struct entry *entry)
@@ -191,7 +210,17 @@ struct packed_entries {
 };
 
 /* NULL at the end, and also where the rest is no whole entry, which leaves `bytes_left` above 0. */
-const struct entry *packed_next(struct packed_entries *entries);
+static inline const struct entry *packed_next(struct packed_entries *entries)
+{
+    const struct entry *entry = (const struct entry *)entries->at;
+    if (entries->bytes_left < sizeof *entry || entry->kind >= ENTRY_KINDS ||
+        entry->kind == ENTRY_SKIP || entry_wire_size(entry) > entries->bytes_left)
+        return NULL;
+    entries->at += entry_wire_size(entry);
+    entries->bytes_left -= entry_wire_size(entry);
+    return entry;
+}
+
 /* Whether such an entry stays inside the store. `seq` is its commit. */
 bool entry_is_valid(const struct store *store, const struct entry *entry, uint64_t seq);
 

@@ -1,21 +1,24 @@
 #include "dsm/store/request.h"
 
+#include "dsm/base/diff.h"
+#include "dsm/store/lock_operation.h"
+
 #include <stdlib.h>
 #include <string.h>
 
 /* Looking up this many pages' versions is quicker than reading the log. */
 enum { VERSIONS_LOOKED_AT = 64 };
 
-struct draft draft_open(void *buffer)
+struct draft draft_open(void *buffer, size_t size_max)
 {
-    struct draft draft = {buffer, sizeof *draft.head, false};
+    struct draft draft = {.head = buffer, .size = sizeof *draft.head, .size_max = size_max};
     *draft.head = (struct request_head){0};
     return draft;
 }
 
 static void *extend(struct draft *draft, size_t size)
 {
-    draft->is_too_large |= size > REQUEST_BYTES_MAX - draft->size;
+    draft->is_too_large |= size > draft->size_max - draft->size;
     if (draft->is_too_large)
         return NULL;
     draft->size += size;
@@ -30,8 +33,8 @@ static struct entry *add_entry(struct draft *draft, struct entry head, const voi
         return NULL;
     draft->head->entry_bytes += (uint32_t)entry_wire_size(&head);
     *entry = head;
-    memcpy((uint8_t *)entry + entry_head_size(entry), bytes, head.length);
-    return entry;
+    copy_words((uint8_t *)entry + entry_head_size(entry), bytes, head.length);
+    return draft->last_entry = entry;
 }
 
 void draft_write(struct draft *draft, uint64_t offset, uint32_t length, const uint8_t *masks,
@@ -41,12 +44,25 @@ void draft_write(struct draft *draft, uint64_t offset, uint32_t length, const ui
                                .kind = masks ? ENTRY_WRITE : ENTRY_FRESH,
                                .length = length};
     struct entry *entry = add_entry(draft, head, bytes);
-    if (entry && masks)
+    if (entry && masks && length == WORD)
+        entry->masks[0] = masks[0];
+    else if (entry && masks)
         memcpy((uint8_t *)entry + offsetof(struct entry, masks), masks, length / WORD);
 }
 
 void draft_note(struct draft *draft, uint32_t node, const void *bytes, size_t size)
 {
+    struct entry *last = draft->last_entry;
+    if (last && last->kind == ENTRY_NOTE && last->node == node && last->length % WORD == 0 &&
+        size % WORD == 0 && last->length + size <= LOG_PAYLOAD_MAX) {
+        void *more = extend(draft, size);
+        if (!more)
+            return;
+        memcpy(more, bytes, size);
+        last->length += (uint32_t)size;
+        draft->head->entry_bytes += (uint32_t)size;
+        return;
+    }
     for (size_t done = 0; done < size; done += LOG_PAYLOAD_MAX)
         add_entry(draft,
                   (struct entry){.offset = node,
@@ -57,18 +73,31 @@ void draft_note(struct draft *draft, uint32_t node, const void *bytes, size_t si
 
 void draft_operation(struct draft *draft, const struct operation *operation)
 {
-    ASSERT(draft->head->operation_kind == OPERATION_NONE && operation->size % WORD == 0);
+    ASSERT((draft->head->operation_kind == OPERATION_NONE ||
+            draft->head->operation_kind == operation->kind) &&
+           operation->size % WORD == 0);
     void *bytes = extend(draft, operation->size);
     if (!bytes)
         return;
     memcpy(bytes, operation->bytes, operation->size);
     draft->head->operation_kind = operation->kind;
-    draft->head->operation_bytes = operation->size;
+    draft->head->operation_bytes += operation->size;
+}
+
+void draft_wishes(struct draft *draft, const struct lease_wishes *wishes)
+{
+    size_t size = wishes->count * sizeof *wishes->items;
+    void *items = size > 0 ? extend(draft, size) : NULL;
+    if (items)
+        memcpy(items, wishes->items, size);
+    draft->head->wish_count = items ? wishes->count : 0;
+    draft->head->begins_term = wishes->begins_term;
 }
 
 static size_t reads_start(const struct request_head *head)
 {
-    return sizeof *head + head->entry_bytes + head->operation_bytes;
+    return sizeof *head + head->entry_bytes + head->operation_bytes +
+           head->wish_count * sizeof(struct lease_wish);
 }
 
 void draft_read(struct draft *draft, uint64_t start, uint64_t end)
@@ -129,24 +158,42 @@ static bool reads_are_valid(const struct store *store, const struct commit_reque
     return true;
 }
 
+static bool wishes_are_valid(const struct store *store, const struct lease_wishes *wishes)
+{
+    for (size_t i = 0; i < wishes->count; i++)
+        if (!lease_wish_is_valid(store, &wishes->items[i]))
+            return false;
+    return !wishes->begins_term || geometry_has_leases(&store->geometry);
+}
+
+struct commit_request request_parts(const void *bytes, size_t size)
+{
+    const struct request_head *head = bytes;
+    const uint8_t *entries = (const uint8_t *)(head + 1);
+    const uint8_t *operation = entries + head->entry_bytes;
+    return (struct commit_request){
+        .head = head,
+        .entries = {entries, head->entry_bytes},
+        .operation = {head->operation_kind, head->operation_bytes, operation},
+        .wishes = {(const struct lease_wish *)(operation + head->operation_bytes), head->wish_count,
+                   head->begins_term != 0},
+        .reads = (const struct byte_range *)((const uint8_t *)bytes + reads_start(head)),
+        .read_count = (size - reads_start(head)) / sizeof(struct byte_range),
+    };
+}
+
 bool request_decode(const struct store *store, const void *bytes, size_t size,
                     struct commit_request *request)
 {
     const struct request_head *head = bytes;
-    if (size < sizeof *head || size > REQUEST_BYTES_MAX || reads_start(head) > size ||
+    if (size < sizeof *head || reads_start(head) > size ||
         (head->entry_bytes | head->operation_bytes) % WORD != 0 ||
         (size - reads_start(head)) % sizeof(struct byte_range) != 0 ||
         head->operation_kind >= OPERATION_KINDS)
         return false;
-    const uint8_t *entries = (const uint8_t *)(head + 1);
-    *request = (struct commit_request){
-        .head = head,
-        .entries = {entries, head->entry_bytes},
-        .operation = {head->operation_kind, head->operation_bytes, entries + head->entry_bytes},
-        .reads = (const struct byte_range *)((const uint8_t *)bytes + reads_start(head)),
-        .read_count = (size - reads_start(head)) / sizeof(struct byte_range),
-    };
+    *request = request_parts(bytes, size);
     return entries_are_valid(store, request->entries) && reads_are_valid(store, request) &&
+           wishes_are_valid(store, &request->wishes) &&
            (head->operation_kind == OPERATION_NONE ||
             operation_rules[head->operation_kind]->is_valid(store, &request->operation));
 }
@@ -193,6 +240,26 @@ static bool changes_a_read(const struct commit_request *request, const struct en
     return false;
 }
 
+static bool runs_change_a_read(const struct commit_request *request, const struct entry *entry)
+{
+    const struct changed_run *runs = (const struct changed_run *)entry_bytes(entry);
+    size_t count = entry->length / sizeof *runs;
+    for (const struct byte_range *read = request->reads;
+         read < request->reads + request->read_count; read++) {
+        size_t first = 0;
+        for (size_t end = count; first < end;) {
+            size_t middle = (first + end) / 2;
+            if ((uint64_t)runs[middle].offset + runs[middle].length <= read->start)
+                first = middle + 1;
+            else
+                end = middle;
+        }
+        if (first < count && runs[first].offset < read->end)
+            return true;
+    }
+    return false;
+}
+
 bool request_is_outdated(const struct store *store, const struct commit_request *request,
                          struct log_mark from)
 {
@@ -206,22 +273,48 @@ bool request_is_outdated(const struct store *store, const struct commit_request 
     if (!any_page_is_newer(store, request, VERSIONS_LOOKED_AT))
         return false;
     uint64_t seq = from.seq;
+    bool needs_runs = false;
     for (struct log_cursor cursor = log_walk(store, from.position, head.position);
          log_next(&cursor);) {
         const struct entry *entry = cursor.entry;
-        if (entry->kind == ENTRY_END)
+        if (entry->kind == ENTRY_END) {
             seq = entry->seq;
-        else if (entry_may_conflict(entry) && entry_seq(entry, seq) > checked_seq &&
-                 changes_a_read(request, entry))
-            return true;
+            needs_runs = false;
+        } else if (entry->kind == ENTRY_RUNS) {
+            if (needs_runs && runs_change_a_read(request, entry))
+                return true;
+        } else if (entry_may_conflict(entry) && entry_seq(entry, seq) > checked_seq &&
+                   changes_a_read(request, entry)) {
+            if (!(entry->flags & ENTRY_COARSE))
+                return true;
+            needs_runs = true;
+        }
     }
     return false;
+}
+
+void request_find_callees(const struct store *store, const struct commit_request *request,
+                          struct callees *callees)
+{
+    uint32_t shift = store->geometry.page_shift;
+    struct packed_entries entries = request->entries;
+    for (const struct entry *entry; (entry = packed_next(&entries));)
+        if (entry->kind <= ENTRY_FRESH)
+            callees_add(store, callees, entry->offset >> shift, true);
+    for (size_t i = 0; i < request->read_count; i++)
+        for (uint64_t page = request->reads[i].start >> shift;
+             page <= (request->reads[i].end - 1) >> shift; page++)
+            callees_add(store, callees, page, false);
+    const struct lock_operation *call = lock_taken_by(&request->operation);
+    if (call)
+        callees_add(store, callees, lease_lock_unit(store, call->key), true);
 }
 
 /* The operation goes first: a note that is replayed from the disk needs the directory as it left
  * it.
  */
-uint64_t request_write(const struct commit_request *request, struct commit *commit, uint32_t seat)
+uint64_t request_write_changes(const struct commit_request *request, struct commit *commit,
+                               uint32_t seat, uint8_t flags)
 {
     const struct operation_rule *rule = operation_rules[request->operation.kind];
     uint64_t result = rule ? rule->run(commit, seat, &request->operation) : 0;
@@ -232,7 +325,14 @@ uint64_t request_write(const struct commit_request *request, struct commit *comm
         else
             commit_write(commit, entry->offset, entry->length,
                          entry->kind == ENTRY_WRITE ? entry_masks(entry) : NULL, entry_bytes(entry),
-                         0);
+                         flags);
     }
+    return result;
+}
+
+uint64_t request_write(const struct commit_request *request, struct commit *commit, uint32_t seat)
+{
+    uint64_t result = request_write_changes(request, commit, seat, 0);
+    leases_grant(commit, seat, &request->wishes);
     return result;
 }

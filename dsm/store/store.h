@@ -1,8 +1,8 @@
 /* A node's memory: one sparse file that the node and its ranks map.
  *
- *   control | groups | parts | service area | page records | log | segment lists and records |
- *   directory | service pages | home pages | array copies | array shadows |
- *   for each slot: view, mailbox, request, scratch page
+ *   control | groups | parts | service area | page records | leases | rings | log |
+ *   segment lists and records | directory | service pages | home pages | array copies | array
+ * shadows | for each slot: view, mailbox, request, scratch page
  *
  * The directory is the same on every node, since only commits write it. It has no history: a
  * reader sees the newest state. The parts after the home pages are not mapped here but read and
@@ -102,6 +102,9 @@ struct store {
     struct array_page *array_pages;
     struct array_partition *array_partitions;
     _Atomic uint32_t *thin_words;
+    _Atomic uint16_t *leases;     /* see leases.h */
+    struct lessee *lessees;       /* by seat */
+    uint8_t *rings;               /* see pending.h */
     _Atomic uint64_t *reset_seqs; /* the last commit that freed each partition */
     uint32_t *chunk_at;           /* the chunk of the log that holds each position */
     uint32_t *free_chunks;

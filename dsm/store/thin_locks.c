@@ -24,11 +24,7 @@ struct held_lock thin_inflate(const struct store *store, uint64_t key, uint32_t 
 void thin_deflate(const struct store *store, uint64_t key)
 {
     ASSERT(latch_is_mine);
-    const struct held_lock *locks = store->directory->locks;
-    size_t first = hash_u64(key) & LOCK_MASK;
-    for (size_t at = first; locks[at].owner; at = (at + 1) & LOCK_MASK)
-        if ((hash_u64(locks[at].key) & LOCK_MASK) == first)
-            return;
     uint32_t inflated = THIN_INFLATED;
-    atomic_compare_exchange_strong(&store->thin_words[first], &inflated, THIN_FREE);
+    if (!lock_place_is_used(store, hash_u64(key) & LOCK_MASK))
+        atomic_compare_exchange_strong(thin_word_of(store, key), &inflated, THIN_FREE);
 }

@@ -147,6 +147,7 @@ static void start(struct collector *collector, uint64_t ticket)
 {
     collector->roots.ticket = ticket;
     collector->roots.slot = 0;
+    collector->roots.fence = NEVER;
     collector->roots.read = collector->roots.seen_again = 0;
     take_offers(collector);
     roots_ask(collector, ticket, true);
@@ -213,11 +214,17 @@ bool roots_step(struct collector *collector)
             continue;
         if (atomic_load(&report->answered) != ticket)
             return false;
+        /* The rank's pending commits are in no report, so they must be in the log. */
+        if (collector->roots.fence == NEVER)
+            collector->roots.fence = leases_fence(collector->node);
+        if (!leases_fence_is_passed(collector->node, collector->roots.fence))
+            return false;
         uint64_t left = report->count - collector->roots.read;
         take_some(collector, report, min_u64(left, ROOTS_A_STEP));
         if (left > ROOTS_A_STEP)
             return true;
         collector->roots.read = 0;
+        collector->roots.fence = NEVER;
         note_snapshot(collector, &store->control->slots[*slot]);
     }
     if (is_recheck(collector))
@@ -262,8 +269,10 @@ void roots_slot_silenced(struct collector *collector, uint32_t slot)
     struct root_report *report = &collector->node->control->slots[slot].roots;
     atomic_store(&report->asked, 0);
     atomic_store(&report->answered, 0);
-    if (collector->roots.slot == slot)
+    if (collector->roots.slot == slot) {
         collector->roots.read = 0;
+        collector->roots.fence = NEVER;
+    }
     collector->suspects.changed |= collector->node->nodes > 1
                                        ? collector->roots.reported.count > 0
                                        : collector->suspects.rooted.count > 0;

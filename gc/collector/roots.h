@@ -22,6 +22,7 @@ struct roots {
     uint64_t ticket; /* that this node's ranks are answering, or 0 */
     uint32_t slot;   /* the first whose roots are not all read */
     uint64_t read;
+    uint64_t fence; /* behind its pending commits; NEVER until it has answered */
     uint64_t horizon;
     struct reader oldest_reader;  /* whose snapshot that is, if anyone's */
     struct root_outbox *outboxes; /* by node */

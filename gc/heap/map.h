@@ -36,6 +36,10 @@ struct slot_bits {
     union {
         uint64_t is_listed;   /* in a table by block: whether its owner's list has the block */
         uint64_t next_unused; /* in an unused map of old copies */
+        struct {
+            uint32_t is_any;
+            uint32_t position; /* in the rank's ring, after the last */
+        } pending;
     };
 };
 _Static_assert(SLOT_WORDS * 64 > SLOTS_MAX, "a bit for each slot and the space after them");
@@ -154,6 +158,7 @@ struct heap {
     struct heap_directory *directory;
     struct block *blocks;
     struct slot_bits *taken;
+    struct slot_bits *unnumbered; /* in a rank, or NULL: taken by its pending commits */
     struct heap_local *local;
     struct block_use *uses;
     uint64_t block_count;
@@ -231,8 +236,9 @@ static inline struct place heap_locate(const struct heap *heap, uint64_t offset)
         const struct size_class *sizes = &size_classes[block->size_class];
         uint32_t slot = slot_at(sizes, offset);
         uint64_t object = (index << PARTITION_SHIFT) + (uint64_t)slot * sizes->slot_bytes;
-        return (struct place){object, object + sizes->slot_bytes,         index, slot,
-                              kind,   slot_bit(&heap->taken[index], slot)};
+        bool taken = slot_bit(&heap->taken[index], slot) ||
+                     (heap->unnumbered && slot_bit(&heap->unnumbered[index], slot));
+        return (struct place){object, object + sizes->slot_bytes, index, slot, kind, taken};
     }
     if (kind == BLOCK_TAIL) {
         index -= min_u64(block->distance, index);

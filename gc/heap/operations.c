@@ -4,7 +4,7 @@
 #include "gc/heap/offers.h"
 #include "gc/heap/types.h"
 
-enum { SKIPPED_BLOCKS_MAX = 1 << 16 };
+enum { SKIPPED_BLOCKS_MAX = 1 << 16, BLOCKS_AT_ONCE = 8 };
 
 static void write_slots(const struct heap *heap, struct commit *commit,
                         const struct fresh_block *entry)
@@ -38,18 +38,37 @@ void heap_take_slots(const struct heap *heap, struct commit *commit,
 
 static bool slots_are_valid(const struct store *store, const struct operation *operation)
 {
-    const struct fresh_block *blocks = operation->bytes;
-    for (size_t i = 0; i < operation->size / sizeof *blocks; i++)
-        if (blocks[i].block >= store->geometry.range >> PARTITION_SHIFT)
+    const struct slot_run *runs = operation->bytes;
+    for (size_t i = 0; i < operation->size / sizeof *runs; i++)
+        if (runs[i].object >= store->geometry.range)
             return false;
-    return operation->size % sizeof *blocks == 0;
+    return true;
 }
 
 static uint64_t take_slots(struct commit *commit, uint32_t seat, const struct operation *operation)
 {
     const struct heap heap = heap_of(commit->store);
     (void)seat;
-    heap_take_slots(&heap, commit, operation->bytes, operation->size / sizeof(struct fresh_block));
+    const struct slot_run *runs = operation->bytes;
+    struct fresh_block blocks[BLOCKS_AT_ONCE];
+    size_t count = 0;
+    for (const struct slot_run *run = runs; run < runs + operation->size / sizeof *runs; run++) {
+        uint64_t block = run->object >> PARTITION_SHIFT;
+        size_t at = 0;
+        while (at < count && blocks[at].block != block)
+            at++;
+        if (at == BLOCKS_AT_ONCE) {
+            heap_take_slots(&heap, commit, blocks, count);
+            at = count = 0;
+        }
+        if (at == count)
+            blocks[count++] = (struct fresh_block){.block = block};
+        uint32_t first = heap_locate(&heap, run->object).slot;
+        for (uint32_t slot = first; slot < min_u64(first + run->count, SLOTS_MAX); slot++)
+            set_slot_bit(&blocks[at].slots, slot);
+        blocks[at].objects += run->count;
+    }
+    heap_take_slots(&heap, commit, blocks, count);
     return 0;
 }
 

@@ -8,7 +8,13 @@
 enum { OPERATION_TAKE_SLOTS = OPERATION_SERVICE, OPERATION_CLAIM, OPERATION_SPREAD };
 _Static_assert((int)OPERATION_SPREAD < (int)OPERATION_KINDS, "room");
 
-/* OPERATION_TAKE_SLOTS is a list of these: a transaction's new objects in one block. */
+/* OPERATION_TAKE_SLOTS is a list of these: new objects in neighbouring slots, or a large one. */
+struct slot_run {
+    uint64_t object : 48;
+    uint64_t count : 16;
+};
+
+/* New objects in one block. */
 struct fresh_block {
     uint64_t block;
     uint64_t objects;

@@ -1,6 +1,8 @@
 #include "gc/mutator/allocate.h"
 
 #include "dsm/rank/arrays/follow.h"
+#include "dsm/rank/commit/changes.h"
+#include "dsm/rank/lease/confinement.h"
 #include "dsm/rank/transaction/admission.h"
 #include "dsm/rank/transaction/declared.h"
 #include "dsm/rank/view/checks.h"
@@ -72,6 +74,7 @@ static inline int allocate_small(struct allocation *allocation, uint64_t shape)
     }
     uint32_t stride = size_classes[size_class].slot_bytes;
     allocation->object = (pool->block << PARTITION_SHIFT) + (uint64_t)pool->slot * stride;
+    confinement_look_at(allocation->object, stride);
     if (unlikely(!is_ready(allocation->object) || !is_ready(allocation->object + stride - 1) ||
                  stride > view.page_bytes))
         open_for_allocation(pool, allocation->object, stride);
@@ -85,6 +88,7 @@ static int allocate_large(struct allocation *allocation, uint64_t shape)
     int result = pools_claim_large(allocation->type, allocation->bytes, &allocation->object);
     if (result != DSM_OK)
         return result;
+    changes.must_commit = true;
     /* The rank may still map an array that was freed there since it last synchronised. */
     arrays_follow_switches();
     /* Only the pages that the program touches are ever committed. */

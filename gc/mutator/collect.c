@@ -3,6 +3,7 @@
 #include "dsm/process/process.h"
 #include "dsm/rank/commit/publish.h"
 #include "dsm/rank/commit/token.h"
+#include "dsm/rank/lease/callback.h"
 #include "dsm/rank/sync/barrier.h"
 #include "dsm/rank/transaction/admission.h"
 #include "dsm/rank/view/checks.h"
@@ -159,9 +160,7 @@ static int collect_all(enum collection_level level)
     int stored = publish(&(struct sync_point){.age = 1});
     if (!publish_completed(stored))
         return stored;
-    int result = atomic_load(&rank.control->token.is_here)
-                     ? DSM_OK
-                     : rank_poll_cluster(POLL_LATEST, WAIT_LEND);
+    int result = await_latest(WAIT_LEND);
     struct request request = {level, WAIT_RELEASE, atomic_load(&rank.control->head.seq), NEVER, 0};
     if (result == DSM_OK)
         result = (int)collect((uintptr_t)&request);

@@ -128,11 +128,11 @@ void fresh_write(struct commit *commit)
 
 void fresh_draft(struct draft *draft)
 {
-    draft->is_too_large |= array_bytes(&fresh.blocks) > REQUEST_BYTES_MAX;
-    if (fresh.blocks.count > 0)
-        draft_operation(draft, &(struct operation){OPERATION_TAKE_SLOTS,
-                                                   (uint32_t)array_bytes(&fresh.blocks),
-                                                   fresh.blocks.items});
+    for (size_t i = 0; i < fresh.runs.count && !draft->is_too_large; i++) {
+        const struct slot_run run = {fresh.runs.items[i].object & ENTRY_OFFSET_MASK,
+                                     (uint16_t)fresh.runs.items[i].count};
+        draft_operation(draft, &(struct operation){OPERATION_TAKE_SLOTS, sizeof run, &run});
+    }
 }
 
 void fresh_forget(void)

@@ -1,6 +1,6 @@
 #include "gc/mutator/mutator.h"
 
-#include "dsm/rank/wait.h"
+#include "dsm/rank/lease/callback.h"
 #include "gc/mutator/fresh.h"
 #include "gc/mutator/names.h"
 #include "gc/mutator/obsolete.h"
@@ -8,6 +8,7 @@
 #include "gc/mutator/pins.h"
 #include "gc/mutator/pools.h"
 #include "gc/mutator/references.h"
+#include "gc/mutator/unnumbered.h"
 #include "gc/mutator/warnings.h"
 #include "net/base/descriptor.h"
 
@@ -21,7 +22,8 @@ struct heap heap;
 int mutator_join(void)
 {
     heap = heap_of(&rank.store);
-    return fresh_create();
+    int result = fresh_create();
+    return result == DSM_OK ? unnumbered_create() : result;
 }
 
 void mutator_leave(void)
@@ -32,6 +34,7 @@ void mutator_leave(void)
     pins_destroy();
     references_destroy();
     pools_destroy();
+    unnumbered_destroy();
     fresh_destroy();
 }
 
@@ -49,6 +52,8 @@ void mutator_draft(struct draft *draft)
 
 void mutator_finish(bool committed)
 {
+    if (changes.is_pending)
+        unnumbered_add_fresh();
     pins_finish(committed);
     references_forget();
     pools_finish(committed);
@@ -68,10 +73,10 @@ void mutator_roots(void (*keep)(uint64_t offset))
 uint64_t mutator_object_at(const void *address)
 {
     uint64_t object = references_resolve((uintptr_t)address);
-    if (object || !in_heap(offset_of_address(address)) || atomic_load(&rank.control->token.is_here))
+    if (object || !in_heap(offset_of_address(address)))
         return object;
     /* The address may have outrun the commit that allocated it. */
-    rank_poll_cluster(POLL_LATEST, WAIT_KEEP);
+    await_latest(WAIT_KEEP);
     return references_resolve((uintptr_t)address);
 }
 

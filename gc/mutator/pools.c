@@ -2,19 +2,22 @@
 
 #include "dsm/rank/commit/changes.h"
 #include "dsm/rank/commit/forward.h"
+#include "dsm/rank/lease/confinement.h"
 #include "dsm/rank/transaction/transaction.h"
 #include "gc/heap/blocks.h"
 #include "gc/mutator/collect.h"
 #include "gc/mutator/fresh.h"
 #include "gc/mutator/full.h"
 #include "gc/mutator/occupants.h"
+#include "gc/mutator/unnumbered.h"
 
 #include <string.h>
 
 struct pool pools[SMALL_KINDS][SIZE_CLASSES];
 /* Blocks that are used up, or large. They stay this rank's until the transaction that allocated in
- * them ends. */
+ * them ends, and the map has its objects. The open transaction's start at `spent_before`. */
 static u64_array spent;
+static size_t spent_before;
 /* Whether that transaction got a block only by collecting. */
 static bool has_collected;
 
@@ -49,6 +52,25 @@ static void retire(uint64_t block)
         load_relaxed(&rank.control->settings.heap_size) / PARTITION_BYTES / QUARANTINE_SHARE;
     quarantine.blocks[quarantine.end++ % QUARANTINE_BLOCKS] = (uint32_t)block;
     shorten_quarantine(min_u64(share / rank.store.geometry.ranks, QUARANTINE_BLOCKS - 1));
+}
+
+/* Those of earlier transactions, as far as they can go. */
+static void retire_spent(void)
+{
+    ASSERT(latch_is_mine);
+    size_t kept = 0;
+    size_t earlier = spent_before;
+    for (size_t i = spent.count; i-- > 0;) {
+        if (i < earlier && unnumbered_try_forget(spent.items[i])) {
+            retire(spent.items[i]);
+            spent.items[i] = 0;
+            spent_before--;
+        }
+    }
+    for (size_t i = 0; i < spent.count; i++)
+        if (spent.items[i])
+            spent.items[kept++] = spent.items[i];
+    spent.count = kept;
 }
 
 /* The rest of a batch is listed for any rank of this node, but only after the commit, which would
@@ -87,11 +109,12 @@ static int try_to_claim(struct claim *claim, uint64_t *block)
 void pools_give_back(void)
 {
     rank_latch();
+    retire_spent();
     shorten_quarantine(0);
     for (size_t kind = 0; kind < SMALL_KINDS; kind++) {
         for (size_t i = 0; i < SIZE_CLASSES; i++) {
             struct pool *pool = &pools[kind][i];
-            if (pool->block && !fresh_slots(pool->block)) {
+            if (pool->block && !fresh_slots(pool->block) && unnumbered_try_forget(pool->block)) {
                 blocks_disown(&heap, pool->block);
                 *pool = (struct pool){0};
             }
@@ -116,6 +139,8 @@ int pools_make_room(bool *helped)
 {
     uint64_t freed = heap.directory->freed.bytes;
     uint64_t charged = heap.directory->charged_bytes;
+    /* An earlier snapshot would keep alive what the rank's pending commits dropped. */
+    confinement_end();
     pools_give_back();
     int result = collect_for_room();
     *helped = heap.directory->freed.bytes != freed || heap.directory->charged_bytes < charged;
@@ -154,7 +179,8 @@ static uint32_t find_slot(uint64_t block, uint32_t slot, uint32_t slots, bool us
     const struct slot_bits *mine = fresh_slots(block);
     for (; slot < slots; slot = (uint32_t)round_up(slot + 1, 64)) {
         uint64_t bits = __atomic_load_n(&heap.taken[block].words[slot / 64], __ATOMIC_ACQUIRE) |
-                        (mine ? mine->words[slot / 64] : 0);
+                        (mine ? mine->words[slot / 64] : 0) |
+                        (heap.unnumbered ? heap.unnumbered[block].words[slot / 64] : 0);
         bits = (used ? bits : ~bits) >> (slot % 64);
         if (bits)
             return (uint32_t)min_u64(slot + (uint32_t)__builtin_ctzll(bits), slots);
@@ -189,6 +215,7 @@ int pool_refill(uint8_t kind, uint8_t size_class)
 int pools_claim_large(uint32_t type, uint64_t bytes, uint64_t *object)
 {
     ASSERT(rank_lock_is_mine);
+    confinement_end();
     struct claim claim = {.kind = BLOCK_LARGE, .type = type, .bytes = bytes};
     uint64_t block = 0;
     int result = bytes > load_relaxed(&rank.control->settings.heap_size)
@@ -214,13 +241,14 @@ void pools_finish(bool committed)
             pools[block->kind][block->size_class].slot = pools[block->kind][block->size_class].end =
                 0;
     }
-    if (spent.count == 0 && !has_collected)
-        return;
-    collect_note_attempt(has_collected && !committed);
+    if (spent.count > spent_before || has_collected)
+        collect_note_attempt(has_collected && !committed);
     has_collected = false;
+    spent_before = spent.count;
+    if (spent.count == 0 || (changes.is_pending && !unnumbered_try_forget(spent.items[0])))
+        return;
     rank_latch();
-    while (spent.count > 0)
-        retire(array_pop(&spent));
+    retire_spent();
     rank_unlatch();
 }
 
@@ -228,6 +256,7 @@ void pools_destroy(void)
 {
     memset(pools, 0, sizeof pools);
     array_free(&spent);
+    spent_before = 0;
     has_collected = false;
     quarantine.start = quarantine.end = 0;
     occupants_forget();

@@ -149,9 +149,8 @@ static void take_operation(struct input *input, struct draft *draft)
         spread.bytes = take_word(input);
         draft_operation(draft, &(struct operation){kind, spread_size(spread.ranks), &spread});
     } else if (kind == OPERATION_TAKE_SLOTS) {
-        struct fresh_block block = {.objects = byte, .block = take_word(input)};
-        block.slots.words[byte % SLOT_WORDS] = take_word(input);
-        draft_operation(draft, &(struct operation){kind, sizeof block, &block});
+        struct slot_run run = {take_word(input) & ENTRY_OFFSET_MASK, (uint16_t)byte};
+        draft_operation(draft, &(struct operation){kind, sizeof run, &run});
     }
 }
 
@@ -240,7 +239,7 @@ static void commit_as_rank(struct input *input)
     uint64_t bits = take(input, 1);
     if (atomic_load(&slot->request.state) == REQUEST_ASKED)
         return;
-    struct draft draft = draft_open(slot->request.words);
+    struct draft draft = draft_open(slot->request.words, sizeof slot->request.words);
     draft_operation(&draft, &operations[bits & 1]);
     slot->request.size = (uint32_t)draft.size;
     slot->request.barrier = bits & 2 ? atomic_load(&slot->barriers) + 1 : 0;

@@ -311,7 +311,7 @@ static inline struct draft open_request(union packet *packet, uint32_t peer)
     *packet = (union packet){.head.type = MESSAGE_COMMIT};
     struct commit_head *head = (struct commit_head *)packet->head.words;
     *head = (struct commit_head){.epoch = node.token.known.epoch, .seat = peer};
-    return draft_open(head + 1);
+    return draft_open(head + 1, REQUEST_BYTES_MAX);
 }
 
 static inline size_t request_packet_size(const struct draft *draft)

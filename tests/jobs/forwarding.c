@@ -549,4 +549,9 @@ static const struct job_case cases[] = {
     STORED_CASE(commit_waits_for_an_irrevocable_holder, 2, NODES_2),
 };
 
-JOB_MAIN(cases)
+/* A rank under leases would send none of these commits. */
+int main(int argc, char **argv)
+{
+    setenv("TXDSM_NO_LEASES", "1", 1);
+    return job_main(argc, argv, cases, COUNT_OF(cases));
+}

@@ -218,7 +218,7 @@ static const struct job_case cases[] = {
     VARIANT(store_of_an_unchanged_value_counts, DECLARED, 2, UP_TO_2_NODES),
     CASE(declared_neighbours_do_not_conflict, 2, UP_TO_2_NODES),
     CASE(declared_ranges_conflict_on_one_byte, 2, UP_TO_2_NODES),
-    CASE(token_moves_between_nodes, 3, NODES_2 | NODES_3 | ENGINES),
+    CASE(token_moves_between_nodes, 3, NODES_2 | NODES_3 | ENGINES, .options = "--no-leases"),
 };
 
 JOB_MAIN(cases)

@@ -171,6 +171,9 @@ enum event {
     EVENT_ARRAY_COPIES,
     EVENT_RACES,
     EVENT_BROKEN_JOBS,
+    EVENT_LEASED,
+    EVENT_LEASED_LOCKS,
+    EVENT_CALLBACKS,
     EVENT_OWN_OPERATIONS,
     EVENT_NOTES_COLLECTED,
     EVENT_RACED_FORK, /* in the order of the table in program/races.c */

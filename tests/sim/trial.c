@@ -53,11 +53,11 @@ static uint64_t after_slice(struct process *process)
 }
 
 WRAPPED(record_append);
-void __wrap_record_append(struct receipt *receipt, void (*extras)(struct commit *, void *),
-                          void *context)
+void __wrap_record_append(struct receipt *receipt, const struct lease_wishes *wishes,
+                          void (*extras)(struct commit *, void *), void *context)
 {
     REQUIRE(log_has_room(rank.control), "commits though its node's log is full");
-    __real_record_append(receipt, extras, context);
+    __real_record_append(receipt, wishes, extras, context);
 }
 
 static void wait_for_end(const struct process *process, uint64_t deadline_ns)
@@ -302,6 +302,8 @@ struct ending trial_run(uint64_t seed)
     scenario.schedule.sliced = after_slice;
     sim_log_kib = scenario.log_kib;
     sim_spin_ns = scenario.spin_ns;
+    sim_score_to_ask = hash_u64(seed) % 4 == 0 ? 16 : (int)(hash_u64(seed) % 4) - 1;
+    sim_pause_max = (uint64_t)1 << hash_u64(seed) / 4 % 4 * 3;
     sim_long_wait_ns = seed % 4 == 0 ? 64 * MICROSECOND << seed / 4 % 4 : LONG_WAIT_NS;
     sim_verifies = scenario.verifies;
     has_started = false;

@@ -113,7 +113,7 @@ static void check_requests(struct log_mark from, bool has_bytes)
     unsigned answers[2] = {0};
     for (int i = 0; i < 2000; i++) {
         uint64_t words[32];
-        struct draft draft = draft_open(words);
+        struct draft draft = draft_open(words, sizeof words);
         uint64_t checked_seq = draft.head->checked_seq =
             node_seq(&node) - draw(i % 2 ? 8 : COMMITS);
         draft.head->by_version = draw(8) == 0;

@@ -55,6 +55,7 @@ const char request_help[] =
     "  --interface NAME|CIDR     the network that nodes use\n"
     "  --ports LOW-HIGH          the ports that nodes listen on\n"
     "  --name JOB                the name that dsmctl --job and --attach find\n"
+    "  --no-leases               number every commit before it returns\n"
     "  --check                   catch undeclared accesses, and uses of collected objects; slow\n"
     "  --stats                   at the end, print back ends, counters and each rank's times\n"
     "\n"
@@ -332,7 +333,7 @@ static void warn_of_ignored(const struct words *given, const char *const *names,
 static int check_server(struct request *request, const struct words *given)
 {
     static const char *const of_clients[] = {"n", "np", "attach", NULL};
-    static const char *const ignored[] = {"trap", "keep-going", "check", "wdir", NULL};
+    static const char *const ignored[] = {"trap", "keep-going", "check", "no-leases", "wdir", NULL};
     const char *name = first_given(given, of_clients);
     if (name || *request->command)
         return fail(

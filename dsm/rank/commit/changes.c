@@ -187,6 +187,16 @@ static bool is_huge(void)
     return changes.bytes > HUGE_BYTES || page_start(changes.pages) > HUGE_BYTES;
 }
 
+void changes_draft(struct draft *draft)
+{
+    for (size_t i = 0; i < changes.list.count && !draft->is_too_large; i++) {
+        const struct change *change = &changes.list.items[i];
+        draft_write(draft, change->offset, change->length, change->masks, change->bytes);
+    }
+    if (changes.needs_hooks && !draft->is_too_large)
+        rank_hooks.draft(draft);
+}
+
 void changes_update_shadows(void)
 {
     if (is_huge())
@@ -211,6 +221,7 @@ void changes_forget(bool committed)
     changes.list.count = 0;
     changes.bytes = changes.pages = changes.masks_used = changes.copies_used = 0;
     changes.needs_hooks = changes.has_fresh = changes.must_commit = changes.may_be_stale = false;
+    changes.is_pending = false;
     changes.check_result = DSM_OK;
 }
 

@@ -20,7 +20,8 @@ struct changes {
     uint64_t pages;   /* that were found changed */
     bool needs_hooks; /* the object layer has something of its own to commit or undo */
     bool has_fresh;
-    bool must_commit;  /* even with no store: it has a note that must be ordered */
+    bool must_commit;  /* even with no store, and at once: it has a note that must be ordered */
+    bool is_pending;   /* it was committed under leases */
     bool may_be_stale; /* the check's result may be the fault of a later commit */
     int check_result;  /* DSM_OK, or why a store was rejected */
     uint8_t *masks;
@@ -41,6 +42,8 @@ void changes_collect_lines(const struct lines *lines);
 /* Drops the store to one word. */
 void change_reject(struct change *change, const uint8_t *old, size_t word);
 
+/* Adds them, and the object layer's part. */
+void changes_draft(struct draft *draft);
 /* Makes the shadows show the changes, once those are committed. */
 void changes_update_shadows(void);
 /* Forgets what was collected; the stores stay in the view. */

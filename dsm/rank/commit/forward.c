@@ -3,7 +3,6 @@
 #include "dsm/rank/commit/changes.h"
 #include "dsm/rank/commit/record.h"
 #include "dsm/rank/commit/token.h"
-#include "dsm/rank/hooks.h"
 #include "dsm/rank/stored/durable.h"
 #include "dsm/rank/wait.h"
 
@@ -43,17 +42,12 @@ void forward_destroy(void)
 
 struct draft forward_open(bool with_changes)
 {
-    struct draft draft = draft_open(forwarder.buffer);
+    struct draft draft = draft_open(forwarder.buffer, REQUEST_BYTES_MAX);
     forwarder.has_stores = with_changes && changes.list.count > 0;
     if (!with_changes)
         return draft;
     draft.is_too_large = changes.bytes > BULK_BYTES;
-    for (size_t i = 0; i < changes.list.count && !draft.is_too_large; i++) {
-        const struct change *change = &changes.list.items[i];
-        draft_write(&draft, change->offset, change->length, change->masks, change->bytes);
-    }
-    if (changes.needs_hooks && !draft.is_too_large)
-        rank_hooks.draft(&draft);
+    changes_draft(&draft);
     return draft;
 }
 

@@ -6,8 +6,9 @@
 #include "dsm/rank/commit/forward.h"
 #include "dsm/rank/commit/record.h"
 #include "dsm/rank/commit/token.h"
+#include "dsm/rank/lease/callback.h"
+#include "dsm/rank/lease/policy.h"
 #include "dsm/rank/stored/durable.h"
-#include "dsm/rank/stored/load.h"
 #include "dsm/rank/verify.h"
 #include "dsm/rank/view/cache.h"
 #include "dsm/rank/view/catch_up.h"
@@ -21,6 +22,8 @@ static int prepare(const struct sync_point *point)
 {
     fetch_await_pending();
     int result = arrays_release(point->barrier);
+    if (result == DSM_OK && !point->may_stay_pending)
+        result = lease_settle();
     if (result != DSM_OK)
         return result;
     return view.ahead_seq > view.mark.seq ? rank_wait_for_seq(view.ahead_seq, WAIT_KEEP) : DSM_OK;
@@ -52,22 +55,23 @@ static void run_operation(struct commit *commit, void *context)
 }
 
 /* With the token and the latch held. */
-static void append_and_apply(const struct sync_point *point)
+static void append_and_apply(const struct sync_point *point, const struct lease_wishes *wishes)
 {
     struct receipt receipt;
-    record_append(&receipt, run_operation, (void *)point);
+    record_append(&receipt, wishes, run_operation, (void *)point);
     record_apply(&receipt, false);
 }
 
 /* The holder checks what needs_newer_view does here. Returns an enum request_outcome, or an error.
  */
-static int forward(const struct sync_point *point)
+static int forward(const struct sync_point *point, const struct lease_wishes *wishes)
 {
     if (needs_newer_view())
         return REQUEST_OUTDATED;
     struct draft draft = forward_open(true);
     if (point->operation)
         draft_operation(&draft, point->operation);
+    draft_wishes(&draft, wishes);
     draft.head->checked_seq = view.mark.seq;
     draft.head->by_version = true;
     for (size_t i = 0; changes.needs_hooks && i < changes.list.count; i++)
@@ -84,12 +88,20 @@ static int forward(const struct sync_point *point)
 /* Returns DSM_RETRY if the view must catch up first. */
 static int commit_changes(const struct sync_point *point, unsigned attempt)
 {
-    int result = changes_take_token(attempt < FORWARD_ATTEMPTS);
+    const struct footprint footprint = {.operation = point->operation};
+    if (point->may_stay_pending && lease.is_open && lease_try_commit(&footprint))
+        return DSM_OK;
+    int result = lease_settle();
+    if (result != DSM_OK)
+        return result;
+    /* Stores that a barrier publishes are for other ranks to read. */
+    const struct lease_wishes wishes = policy_wishes(point->barrier ? NULL : &footprint);
+    result = callback_take_token(&footprint, attempt < FORWARD_ATTEMPTS);
     if (result == TOKEN_IS_ELSEWHERE) {
-        int outcome = forward(point);
+        int outcome = forward(point, &wishes);
         if (outcome != REQUEST_REFUSED)
             return outcome < 0 ? outcome : outcome == REQUEST_OUTDATED ? DSM_RETRY : DSM_OK;
-        result = changes_take_token(false);
+        result = callback_take_token(&footprint, false);
     }
     if (result != DSM_OK)
         return result;
@@ -97,7 +109,7 @@ static int commit_changes(const struct sync_point *point, unsigned attempt)
         token_keep(NEVER);
         return DSM_RETRY;
     }
-    append_and_apply(point);
+    append_and_apply(point, &wishes);
     return DSM_OK;
 }
 
@@ -124,6 +136,7 @@ int publish(const struct sync_point *point)
 {
     view_unfreeze();
     ASSERT(rank_lock_is_mine && !view.frozen && changes.list.count == 0);
+    ASSERT(!point->may_stay_pending || (!point->barrier && !point->operation));
     bool committed_stores = false;
     int result = prepare(point);
     for (unsigned attempt = 0; publish_completed(result); attempt++) {

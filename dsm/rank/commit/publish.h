@@ -7,8 +7,9 @@
 #include "dsm/store/operation.h"
 
 struct sync_point {
-    uint16_t age;     /* what a fruitless compare counts for */
-    uint64_t barrier; /* that the rank is about to reach, or 0 */
+    uint16_t age;          /* what a fruitless compare counts for */
+    bool may_stay_pending; /* no other rank learns of this point without a callback */
+    uint64_t barrier;      /* that the rank is about to reach, or 0 */
     /* Runs in the same commit, which is then made even if there is no store. */
     const struct operation *operation;
     uint64_t *result; /* of the operation, if it ran */

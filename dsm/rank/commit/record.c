@@ -3,6 +3,7 @@
 #include "dsm/rank/commit/changes.h"
 #include "dsm/rank/commit/token.h"
 #include "dsm/rank/hooks.h"
+#include "dsm/rank/lease/lease.h"
 #include "dsm/rank/stored/durable.h"
 #include "dsm/rank/view/catch_up.h"
 
@@ -46,8 +47,8 @@ static inline void write_changes(struct commit *commit)
     }
 }
 
-void record_append(struct receipt *receipt, void (*extra)(struct commit *commit, void *context),
-                   void *context)
+void record_append(struct receipt *receipt, const struct lease_wishes *wishes,
+                   void (*extra)(struct commit *commit, void *context), void *context)
 {
     struct control *control = rank.control;
     ASSERT(latch_is_mine && load_relaxed(&control->token.is_here));
@@ -58,6 +59,8 @@ void record_append(struct receipt *receipt, void (*extra)(struct commit *commit,
         rank_hooks.write(&commit);
     if (extra)
         extra(&commit, context);
+    if (unlikely(wishes->count || wishes->begins_term))
+        leases_grant(&commit, rank.slot->rank, wishes);
     commit_close(&commit);
     receipt->end = log_head_latched(control);
     receipt->view_is_in_log = view.mark.position >= load_relaxed(&control->tail.position);
@@ -65,20 +68,29 @@ void record_append(struct receipt *receipt, void (*extra)(struct commit *commit,
     token_give_back(&commit);
 }
 
-static inline void accept_changes(uint64_t seq)
+void record_accept(void)
 {
-    ASSERT(!view.frozen && seq >= view.mark.seq);
-    if (changes.list.count > 0)
-        durable_note_stores(seq);
     if (shadows.pages.count > 0)
         changes_update_shadows();
     changes_forget(true);
+}
+
+static inline void accept_changes(uint64_t seq)
+{
+    ASSERT(!view.frozen && seq >= view.mark.seq && lease.ahead.count == 0);
+    if (changes.list.count > 0) {
+        durable_note_stores(seq);
+        view.own_seq = seq;
+    }
+    record_accept();
 }
 
 void record_apply_forwarded(uint64_t seq)
 {
     accept_changes(seq);
     catch_up();
+    if (unlikely(lease.has_asked))
+        lease_begin_term();
 }
 
 void record_apply(const struct receipt *receipt, bool validated)
@@ -94,4 +106,6 @@ void record_apply(const struct receipt *receipt, bool validated)
         catch_up();
     }
     log_unpin();
+    if (unlikely(lease.has_asked))
+        lease_begin_term();
 }

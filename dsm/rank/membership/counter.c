@@ -1,6 +1,6 @@
 /* dsm_counter. */
 #include "dsm/node/service.h"
-#include "dsm/rank/rank.h"
+#include "dsm/rank/lease/callback.h"
 #include "dsm/rank/wait.h"
 #include "dsm/store/times.h"
 
@@ -24,8 +24,7 @@ static int read_counter(const char *name, uint64_t *value)
     }
     for (size_t i = 0; node_service.gauge_names[i]; i++) {
         if (strcmp(name, node_service.gauge_names[i]) == 0) {
-            bool has_latest = atomic_load(&rank.control->token.is_here);
-            int result = has_latest ? DSM_OK : rank_poll_cluster(POLL_COUNTERS, WAIT_LEND);
+            int result = node_has_latest() ? DSM_OK : rank_poll_cluster(POLL_COUNTERS, WAIT_LEND);
             rank_latch();
             *value = node_service.gauge(&rank.store, i);
             rank_unlatch();

@@ -10,6 +10,7 @@
 #include "dsm/rank/commit/forward.h"
 #include "dsm/rank/commit/publish.h"
 #include "dsm/rank/hooks.h"
+#include "dsm/rank/lease/callback.h"
 #include "dsm/rank/membership/finalize.h"
 #include "dsm/rank/membership/roots.h"
 #include "dsm/rank/stored/durable.h"
@@ -111,6 +112,7 @@ static void detach(void)
 {
     time_start(false);
     read_pages_destroy();
+    lease_destroy();
     forward_destroy();
     changes_destroy();
     view_destroy();
@@ -126,6 +128,8 @@ static int attach(const char *trap_backend)
         result = changes_create();
     if (result == DSM_OK)
         result = forward_create();
+    if (result == DSM_OK)
+        result = lease_create();
     if (result != DSM_OK)
         return result;
     result = rank_hooks.join();
@@ -255,7 +259,7 @@ static void leave(void)
 static int catch_up_with_cluster(void)
 {
     rank_lock();
-    int result = rank_poll_cluster(POLL_LATEST, WAIT_LEND);
+    int result = await_latest(WAIT_LEND);
     if (rank_leave(result == DSM_OK ? sync_point_finish() : result) == DSM_OK)
         return DSM_OK;
     rank.phase = RANK_OUTSIDE;
@@ -270,6 +274,8 @@ static int apply_options(const struct options *options)
     rank.checks = options->check;
     if (rank.checks || cache_is_bounded())
         arrays_disable();
+    /* A page with pending commits must stay in the view. */
+    lease.is_possible &= !cache_is_bounded() && !rank.checks && !options->no_leases;
     time_start(options->stats || rank.control->settings.has_stats);
     if (!options->heap[0] || heap_is_stored())
         return DSM_OK;
@@ -311,7 +317,8 @@ static int join(void)
     if (result == DSM_OK)
         result = apply_options(&options);
     if (result == DSM_OK && rank.store.geometry.standing)
-        return rank.store.geometry.nodes > 1 ? catch_up_with_cluster() : DSM_OK;
+        return rank.store.geometry.nodes > 1 || !node_has_latest() ? catch_up_with_cluster()
+                                                                   : DSM_OK;
     if (result == DSM_OK && heap_size)
         bound_heap(heap_size);
     return result;

@@ -1,10 +1,11 @@
 /* Locks live in the directory, so taking or passing one is a commit, the same that publishes the
- * rank's stores. Whoever gets a lock therefore has every store made under it. On one node, a
- * lock that nobody else wants is thin, and only the stores are a commit. */
+ * rank's stores. Whoever gets a lock therefore has every store made under it. A lock that nobody
+ * else wants is thin, and only the stores are a commit. */
 #include "dsm/process/process.h"
 #include "dsm/rank/arrays/follow.h"
 #include "dsm/rank/commit/forward.h"
 #include "dsm/rank/commit/publish.h"
+#include "dsm/rank/lease/policy.h"
 #include "dsm/rank/stored/durable.h"
 #include "dsm/rank/sync/barrier.h"
 #include "dsm/rank/sync/thin.h"
@@ -56,6 +57,9 @@ static int publish_with(uint64_t key, enum lock_action action, uint64_t *outcome
 {
     const struct lock_operation call = {key, action, action == LOCK_RELEASE ? 0 : this_thread()};
     const struct operation operation = {OPERATION_LOCK, sizeof call, &call};
+    int result = thin_enter_leased(key);
+    if (result != DSM_OK)
+        return result;
     return publish(&(struct sync_point){.age = 1, .operation = &operation, .result = outcome});
 }
 
@@ -157,7 +161,8 @@ static int lock(uint64_t key)
     int stored = DSM_OK;
     uint32_t gone_count = 0;
     if (thin_may_take(key)) {
-        if (!publish_completed(stored = publish(&(struct sync_point){.age = 1})))
+        if (!publish_completed(
+                stored = publish(&(struct sync_point){.age = 1, .may_stay_pending = true})))
             return stored;
         if (thin_try_take(key, this_thread())) {
             stored = later_failure(stored, catch_up());
@@ -189,6 +194,7 @@ static int lock(uint64_t key)
                     LOCKS_HELD_MAX);
     if (outcome != LOCK_QUEUED)
         return stored != DSM_OK ? stored : outcome == LOCK_TAKEN ? DSM_OK : DSM_OWNER_DIED;
+    policy_note_queueing(key);
     int result = wait_in_queue(key, gone_count);
     if (result < 0)
         return result;
@@ -208,7 +214,8 @@ static int unlock(uint64_t key)
     TIME_BLOCK(TIME_LOCK);
     int stored = DSM_OK;
     if (thin_is_held(key)) {
-        stored = publish(&(struct sync_point){.age = 1});
+        stored =
+            publish(&(struct sync_point){.age = 1, .may_stay_pending = thin_locks_are_leased()});
         if (!publish_completed(stored) || thin_try_release(key))
             return stored;
     }

@@ -14,13 +14,9 @@ static uint32_t index_of(uint64_t key, bool is_used)
     return index;
 }
 
-bool thin_try_take(uint64_t key, uint32_t thread)
+static bool try_take_word(uint64_t key, uint32_t index)
 {
     _Atomic uint32_t *word = thin_word_of(&rank.store, key);
-    uint32_t index = index_of(key, false);
-    if (index == THIN_LOCKS_MAX || thread == 0 || rank_is_banned())
-        return false;
-    rank.slot->thin_locks[index] = (struct thin_lock){key, thread};
     for (int spins = 0; spins < SPINS; spins++, cpu_relax()) {
         uint32_t value = load_relaxed(word);
         if (value == THIN_FREE &&
@@ -29,6 +25,26 @@ bool thin_try_take(uint64_t key, uint32_t thread)
         if (value == THIN_INFLATED || (value & THIN_CONTENDED))
             break;
     }
+    return false;
+}
+
+static bool try_take_leased(uint64_t key, uint32_t index)
+{
+    if (!thin_may_take(key) || !lease_try_flip_lock(index))
+        return false;
+    rank_count(COUNT_LEASED_LOCKS, 1);
+    return true;
+}
+
+bool thin_try_take(uint64_t key, uint32_t thread)
+{
+    uint32_t index = index_of(key, false);
+    if (index == THIN_LOCKS_MAX || thread == 0 || rank_is_banned() ||
+        index_of(key, true) < THIN_LOCKS_MAX)
+        return false;
+    rank.slot->thin_locks[index] = (struct thin_lock){key, thread};
+    if (thin_locks_are_leased() ? try_take_leased(key, index) : try_take_word(key, index))
+        return true;
     rank.slot->thin_locks[index].thread = 0;
     return false;
 }
@@ -37,24 +53,38 @@ bool thin_is_held(uint64_t key)
 {
     uint32_t index = index_of(key, true);
     return index < THIN_LOCKS_MAX &&
-           load_relaxed(thin_word_of(&rank.store, key)) == thin_value(rank.slot_index, index);
+           (thin_locks_are_leased() ||
+            load_relaxed(thin_word_of(&rank.store, key)) == thin_value(rank.slot_index, index));
 }
 
 bool thin_try_release(uint64_t key)
 {
     uint32_t index = index_of(key, true);
     uint32_t value = thin_value(rank.slot_index, index);
-    ASSERT(index < THIN_LOCKS_MAX);
-    if (rank_is_banned() ||
-        !atomic_compare_exchange_strong(thin_word_of(&rank.store, key), &value, THIN_FREE))
+    if (index == THIN_LOCKS_MAX || rank_is_banned())
         return false;
-    rank.slot->thin_locks[index].thread = 0;
-    return true;
+    bool is_released =
+        thin_locks_are_leased()
+            ? lease_try_flip_lock(index)
+            : atomic_compare_exchange_strong(thin_word_of(&rank.store, key), &value, THIN_FREE);
+    if (is_released)
+        rank.slot->thin_locks[index].thread = 0;
+    return is_released;
+}
+
+int thin_enter_leased(uint64_t key)
+{
+    const struct thin_lock *records = rank.slot->thin_locks;
+    for (uint32_t i = 0; thin_locks_are_leased() && i < THIN_LOCKS_MAX; i++)
+        if (records[i].thread &&
+            lease_lock_unit(&rank.store, records[i].key) == lease_lock_unit(&rank.store, key))
+            return lease_end_term();
+    return DSM_OK;
 }
 
 void thin_forget(uint64_t key)
 {
-    if (!geometry_has_thin_locks(&rank.store.geometry))
+    if (thin_locks_are_leased())
         return;
     uint32_t index = index_of(key, true);
     if (index < THIN_LOCKS_MAX)

@@ -95,13 +95,34 @@ static inline struct log_cursor unchecked_commits(const struct read_set *reads)
                     load_acquire(&rank.control->head.position));
 }
 
+static bool conflict_in_runs(struct read_set *reads, const struct entry *entry)
+{
+    const struct changed_run *runs = (const struct changed_run *)entry_bytes(entry);
+    for (size_t i = 0; i < entry->length / sizeof *runs; i++) {
+        const struct entry notice = {
+            .offset = runs[i].offset, .kind = ENTRY_NOTICE, .length = runs[i].length};
+        if (conflicts(reads, &notice)) {
+            reads->found = describe(reads, &notice);
+            return true;
+        }
+    }
+    return false;
+}
+
 static bool conflict_in_log(struct read_set *reads)
 {
+    bool needs_runs = false;
     for (struct log_cursor cursor = unchecked_commits(reads); log_next(&cursor);) {
         const struct entry *entry = cursor.entry;
         if (entry->kind == ENTRY_END) {
             reads->checked = (struct log_mark){cursor.next, entry->seq};
+            needs_runs = false;
+        } else if (unlikely(needs_runs) && entry->kind == ENTRY_RUNS) {
+            if (conflict_in_runs(reads, entry))
+                return true;
         } else if (entry_may_conflict(entry) && conflicts(reads, entry)) {
+            if ((needs_runs |= entry->flags & ENTRY_COARSE) && (entry->flags & ENTRY_COARSE))
+                continue;
             reads->found = describe(reads, entry);
             look_for_true_sharing(reads, cursor);
             return true;

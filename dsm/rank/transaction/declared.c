@@ -1,6 +1,7 @@
 #include "dsm/rank/transaction/declared.h"
 
 #include "dsm/base/diff.h"
+#include "dsm/rank/lease/confinement.h"
 #include "dsm/rank/transaction/admission.h"
 #include "dsm/rank/view/cache.h"
 #include "dsm/rank/view/checks.h"
@@ -64,6 +65,7 @@ static void load_pages(uint8_t *to, uint64_t offset, size_t size, bool tracked)
 
 INLINED void load(void *to, uint64_t offset, size_t size)
 {
+    confinement_look_at(offset, size);
     if (unlikely(!fits_in_line(offset, size))) {
         load_pages(to, offset, size, tx_may_retry());
         return;
@@ -129,6 +131,7 @@ static void store_in_pieces(uint64_t offset, const uint8_t *from, size_t size)
 
 INLINED void store(uint64_t offset, const void *from, size_t size)
 {
+    confinement_look_at(offset, size);
     if (likely(tx_is_open() && tx.by_lines && fits_in_line(offset, size)))
         store_in_line(offset, from, size);
     else

@@ -7,7 +7,6 @@
 /* With its place in the index a line takes about 150 bytes, so those of loads stay within 2.5 MiB
  * or an eighth of the cache. */
 enum { INDEX_CAPACITY_KEPT = 256, EXACT_LINES_MIN = 16384, EXACT_BYTES_OF_CACHE = 8 * 150 };
-enum { PAGES_A_GROUP = 64 };
 
 void lines_add_page(struct lines *lines, uint64_t number)
 {
@@ -108,14 +107,9 @@ bool lines_outdated(const struct lines *lines, const struct store *store, uint64
         if (load_acquire(&store->pages[page].version) > seq)
             return true;
     }
-    for (size_t i = 0; i < lines->whole_pages.capacity; i++) {
-        const struct table_entry *group = &lines->whole_pages.entries[i];
-        for (uint64_t bits = group->key ? group->value : 0; bits; bits &= bits - 1) {
-            uint64_t page = (group->key - 1) * PAGES_A_GROUP + (uint64_t)__builtin_ctzll(bits);
-            if (load_acquire(&store->pages[page].version) > seq)
-                return true;
-        }
-    }
+    for (struct whole_pages pages = {.lines = lines}; lines_next_page(&pages);)
+        if (load_acquire(&store->pages[pages.number].version) > seq)
+            return true;
     return false;
 }
 

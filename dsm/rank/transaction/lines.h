@@ -9,6 +9,7 @@
 
 /* Up to this many lines are searched in order; more get an index. */
 enum { LINE_BYTES = 64, LINES_UNINDEXED = 8 };
+enum { PAGES_A_GROUP = 64 };
 
 struct line {
     uint64_t offset;
@@ -49,6 +50,28 @@ static inline struct line *lines_get(struct lines *lines, uint64_t offset)
 static inline bool lines_are_empty(const struct lines *lines)
 {
     return lines->list.count == 0 && lines->whole_pages.count == 0;
+}
+
+/* Steps through the pages that count as read whole. Start with only `lines` set. */
+struct whole_pages {
+    const struct lines *lines;
+    size_t next;
+    uint64_t bits;
+    uint64_t number;
+};
+
+static inline bool lines_next_page(struct whole_pages *pages)
+{
+    const struct table *groups = &pages->lines->whole_pages;
+    for (; !pages->bits; pages->next++) {
+        if (pages->next >= groups->capacity)
+            return false;
+        pages->bits = groups->entries[pages->next].key ? groups->entries[pages->next].value : 0;
+    }
+    pages->number = (groups->entries[pages->next - 1].key - 1) * PAGES_A_GROUP +
+                    (uint64_t)__builtin_ctzll(pages->bits);
+    pages->bits &= pages->bits - 1;
+    return true;
 }
 
 /* Whether the entry changes a byte that was read. */

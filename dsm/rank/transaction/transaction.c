@@ -10,8 +10,10 @@
 #include "dsm/rank/commit/record.h"
 #include "dsm/rank/commit/token.h"
 #include "dsm/rank/hooks.h"
+#include "dsm/rank/lease/callback.h"
+#include "dsm/rank/lease/confinement.h"
+#include "dsm/rank/lease/policy.h"
 #include "dsm/rank/stored/durable.h"
-#include "dsm/rank/stored/load.h"
 #include "dsm/rank/timing.h"
 #include "dsm/rank/transaction/admission.h"
 #include "dsm/rank/transaction/await.h"
@@ -65,9 +67,21 @@ static int synchronise(unsigned flags)
             return result;
     }
     bool declared = (flags & (DSM_DECLARED | TX_IMPLICIT)) == DSM_DECLARED;
-    int result = publish(&(struct sync_point){.age = declared ? AGE_BEFORE_DECLARED : 1});
+    int result = publish(
+        &(struct sync_point){.age = declared ? AGE_BEFORE_DECLARED : 1, .may_stay_pending = true});
     /* Reading goes on when a failed disk has refused the plain stores. */
     return result == DSM_EIO && (flags & DSM_READONLY) ? DSM_OK : result;
+}
+
+/* Pending commits need no token, so a reservation keeps others out only once no rank has a term. */
+static int reserve(uint64_t hold_ns)
+{
+    int result = token_reserve(hold_ns);
+    if (result == DSM_OK)
+        result = callback_all();
+    if (result == DSM_OK)
+        result = lease_settle();
+    return result == DSM_OK ? await_latest(WAIT_LEND) : result;
 }
 
 /* Reserves the token, or waits for the newest commit, if the transaction needs either. */
@@ -77,13 +91,10 @@ static inline int reserve_or_poll(unsigned flags)
         uint64_t hold_ns = flags & DSM_IRREVOCABLE ? NEVER : contention_hold_ns(&contention);
         if (unlikely(hold_ns)) {
             rank_count(COUNT_RESERVATIONS, 1);
-            return token_reserve(hold_ns);
+            return reserve(hold_ns);
         }
     }
-    if (unlikely(flags & (DSM_LATEST | DSM_IRREVOCABLE)) &&
-        !atomic_load(&rank.control->token.is_here))
-        return rank_poll_cluster(POLL_LATEST, WAIT_LEND);
-    return DSM_OK;
+    return unlikely(flags & (DSM_LATEST | DSM_IRREVOCABLE)) ? await_latest(WAIT_LEND) : DSM_OK;
 }
 
 static inline int start(unsigned flags)
@@ -102,6 +113,8 @@ static inline int start(unsigned flags)
     else if (unlikely(view_cache.pages > view_cache.pages_max))
         evict_after_commit();
     if (likely(result == DSM_OK))
+        result = lease_follow_callback();
+    if (likely(result == DSM_OK))
         result = reserve_or_poll(flags);
     if (likely(result == DSM_OK))
         result = snapshot_take();
@@ -110,8 +123,11 @@ static inline int start(unsigned flags)
         return result;
     }
     arrays_acquire();
-    if (!(flags & DSM_DECLARED))
+    lease.is_confined = lease_is_ahead();
+    if (!(flags & DSM_DECLARED)) {
         arrays_guard();
+        confinement_look_at_open_pages();
+    }
     if (unlikely(contention.losses))
         contention.started_ns = clock_ns();
     view.transaction++;
@@ -131,6 +147,7 @@ static inline int start(unsigned flags)
 
 static inline void close_transaction(void)
 {
+    lease.is_confined = false;
     diff.scrub();
     ranges_release();
     lines_clear(&tx.lines);
@@ -201,15 +218,35 @@ static int finish_reading(void)
     return DSM_OK;
 }
 
-static int sleep_until_changed(const struct read_set *reads)
+static inline struct read_set read_set_now(void)
 {
+    return (struct read_set){
+        .lines = &tx.lines, .open_pages = tx_tracks_pages(), .checked = view.mark};
+}
+
+/* Before the transaction is checked against the log, where its rank's pending commits must not
+ * look like later ones. */
+static int leave_leases(void)
+{
+    int result = lease_flush();
+    if (result == DSM_OK)
+        confinement_end();
+    return result == DSM_OK ? lease_settle() : result;
+}
+
+static int sleep_until_changed(void)
+{
+    int result = leave_leases();
+    if (result != DSM_OK)
+        return abandon(result);
+    const struct read_set reads = read_set_now();
     roll_back();
     struct lines lines = tx.lines;
     tx.lines = (struct lines){0};
     contention_ended(&contention);
     rank_count(COUNT_RETRIES, 1);
     close_transaction();
-    return await_change(reads, lines);
+    return await_change(&reads, lines);
 }
 
 /* A commit that is still being written counts too. */
@@ -255,11 +292,13 @@ static inline int succeed_with_no_record(void)
 
 /* Sends the commit to the token's holder. If that finds it outdated, the log tells whether it lost.
  * Returns TOKEN_IS_ELSEWHERE if the commit is not made yet. */
-static int forward(struct read_set *reads, unsigned *attempts_left)
+static int forward(struct read_set *reads, const struct lease_wishes *wishes,
+                   unsigned *attempts_left)
 {
     if (conflict_without_latch(reads))
         return DSM_RETRY;
     struct draft draft = forward_open(true);
+    draft_wishes(&draft, wishes);
     draft.head->checked_seq = reads->checked.seq;
     lines_draft_reads(reads->lines, &draft, view.page_shift);
     if (reads->open_pages)
@@ -278,7 +317,8 @@ static int forward(struct read_set *reads, unsigned *attempts_left)
 }
 
 /* Gives the changes their place among the commits, as commit `*seq`, or returns DSM_RETRY. */
-static inline int validate_and_append(struct read_set *reads, uint64_t *seq)
+static inline int validate_and_append(struct read_set *reads, const struct footprint *footprint,
+                                      uint64_t *seq)
 {
     bool validates = !(tx.flags & DSM_IRREVOCABLE);
     uint64_t unchecked_bytes = load_relaxed(&rank.control->head.position) - view.mark.position;
@@ -286,10 +326,11 @@ static inline int validate_and_append(struct read_set *reads, uint64_t *seq)
         conflict_without_latch(reads))
         return DSM_RETRY;
     fetch_await_pending();
+    const struct lease_wishes wishes = policy_wishes(validates ? footprint : NULL);
     int result;
-    for (unsigned attempts_left = validates ? FORWARD_ATTEMPTS : 0;
-         unlikely((result = changes_take_token(attempts_left > 0)) == TOKEN_IS_ELSEWHERE);) {
-        result = forward(reads, &attempts_left);
+    for (unsigned attempts_left = validates ? FORWARD_ATTEMPTS : 0; unlikely(
+             (result = callback_take_token(footprint, attempts_left > 0)) == TOKEN_IS_ELSEWHERE);) {
+        result = forward(reads, &wishes, &attempts_left);
         *seq = forward_seq();
         if (result != TOKEN_IS_ELSEWHERE)
             return result;
@@ -302,7 +343,7 @@ static inline int validate_and_append(struct read_set *reads, uint64_t *seq)
     }
     snapshot_drop();
     struct receipt receipt;
-    record_append(&receipt, NULL, NULL);
+    record_append(&receipt, &wishes, NULL, NULL);
     record_apply(&receipt, validates);
     *seq = receipt.end.seq;
     return DSM_OK;
@@ -321,18 +362,22 @@ static inline int finish(void)
         return abandon(fail(tx.error, "%s", tx.error_text));
     if (tx.flags & DSM_READONLY)
         return finish_reading();
-    struct read_set reads = {
-        .lines = &tx.lines, .open_pages = tx_tracks_pages(), .checked = view.mark};
     if (unlikely(tx.awaits))
-        return sleep_until_changed(&reads);
+        return sleep_until_changed();
 
+    const struct footprint footprint = {.lines = &tx.lines, .open_pages = tx_tracks_pages()};
     int result = collect();
-    if (unlikely(result != DSM_OK))
-        return fail_commit(result, &reads);
-    if (changes.list.count == 0 && !changes.must_commit)
+    if (likely(result == DSM_OK) && changes.list.count == 0 && !changes.must_commit)
         return succeed_with_no_record();
+    if (lease.is_open && result == DSM_OK) {
+        if (lease_try_commit(&footprint))
+            return succeed_with_no_record();
+        result = leave_leases();
+    }
+    struct read_set reads = read_set_now();
     uint64_t seq = 0;
-    result = validate_and_append(&reads, &seq);
+    if (likely(result == DSM_OK))
+        result = validate_and_append(&reads, &footprint, &seq);
     return likely(result == DSM_OK) ? succeed(seq) : fail_commit(result, &reads);
 }
 
@@ -351,6 +396,7 @@ static int nest(unsigned flags)
     if (!(flags & DSM_DECLARED)) {
         tx_store_by_pages();
         arrays_guard();
+        confinement_look_at_open_pages();
         tx.flags &= ~(unsigned)DSM_DECLARED;
     }
     tx.flags &= flags | ~(unsigned)DSM_NOSYNC;

@@ -2,6 +2,7 @@
 
 #include "dsm/base/diff.h"
 #include "dsm/rank/hooks.h"
+#include "dsm/rank/lease/lease.h"
 #include "dsm/rank/view/fetch.h"
 #include "dsm/rank/view/holds.h"
 #include "dsm/rank/wait.h"
@@ -41,6 +42,11 @@ static void patch_shadowed(uint64_t offset, const word_t *words, const uint8_t *
     }
 }
 
+static inline void note_change(struct page *page, uint64_t seq)
+{
+    page->lease_flags |= seq != view.own_seq ? PAGE_CHANGED_BY_OTHER : 0;
+}
+
 static inline void patch(const struct entry *entry, uint64_t seq)
 {
     struct page *page = &view.pages[page_at(entry->offset)];
@@ -48,6 +54,7 @@ static inline void patch(const struct entry *entry, uint64_t seq)
         return;
     const uint8_t *masks = entry->kind == ENTRY_WRITE ? entry_masks(entry) : NULL;
     page->flags &= (uint8_t)~PAGE_BLANK;
+    note_change(page, seq);
     if (page->shadow)
         patch_shadowed(entry->offset, (const word_t *)entry_bytes(entry), masks,
                        entry->length / WORD);
@@ -85,14 +92,20 @@ static void invalidate(uint64_t number, struct page_run *to_drop)
 static void invalidate_range(const struct entry *entry, uint64_t seq, struct page_run *to_drop)
 {
     uint64_t last = page_at((uint64_t)entry->offset + entry->length - 1);
-    for (uint64_t number = page_at(entry->offset); number <= last; number++)
-        if ((view.pages[number].flags & PAGE_PRESENT) && view.pages[number].fetched_seq < seq)
-            invalidate(number, to_drop);
+    for (uint64_t number = page_at(entry->offset); number <= last; number++) {
+        if (!(view.pages[number].flags & PAGE_PRESENT) || view.pages[number].fetched_seq >= seq)
+            continue;
+        note_change(&view.pages[number], seq);
+        invalidate(number, to_drop);
+    }
 }
 
+/* Freeing ends a page's lease, so its pending commits were all before that. */
 static bool is_newer(uint64_t number, uint64_t seq)
 {
-    return (view.pages[number].flags & PAGE_PRESENT) && view.pages[number].fetched_seq >= seq;
+    const struct page *page = &view.pages[number];
+    return (page->flags & PAGE_PRESENT) && page->fetched_seq >= seq &&
+           page->fetched_seq != FETCHED_AHEAD;
 }
 
 /* A partition may be in use again already, with stores to pages that were fetched since. Those
@@ -158,14 +171,47 @@ struct log_mark catch_up_head(void)
 }
 
 /* The log no longer reaches back to the view, so the versions say what has changed. */
-static void resynchronise(void)
+static void resynchronise(struct log_mark head)
 {
-    struct log_mark head = catch_up_head();
     struct page_run to_drop = {.apply = view_drop};
     view_any_page(invalidate_if_changed, &to_drop);
     page_run_flush(&to_drop);
     ASSERT(head.seq >= view.mark.seq);
     view.mark = head;
+}
+
+void catch_up_frozen(uint64_t seq)
+{
+    ASSERT(view.frozen && seq > view.mark.seq && !fetcher.is_pending);
+    view.ahead_seq = seq;
+    if (log_try_pin(view.mark.position)) {
+        struct log_cursor cursor =
+            log_walk(&rank.store, view.mark.position, load_acquire(&rank.control->head.position));
+        while (log_next(&cursor) && (cursor.entry->kind != ENTRY_END || cursor.entry->seq < seq))
+            continue;
+        catch_up_to(cursor.next);
+    } else {
+        resynchronise((struct log_mark){view.mark.position, seq});
+    }
+    log_unpin();
+    ASSERT(view.mark.seq == seq || rank_is_banned());
+}
+
+/* Returns false, with nothing done, if the log may have other ranks' changes to pages that are
+ * ahead. */
+static inline bool try_follow_log(void)
+{
+    bool is_in_log = log_try_pin(view.mark.position);
+    struct log_mark head = likely(is_in_log)
+                               ? (struct log_mark){load_acquire(&rank.control->head.position), 0}
+                               : catch_up_head();
+    bool may_follow = lease.ahead.count == 0 || !lease_was_called_back();
+    if (likely(may_follow && is_in_log))
+        catch_up_to(head.position);
+    else if (may_follow)
+        resynchronise(head);
+    log_unpin();
+    return may_follow;
 }
 
 int catch_up_slowly(void)
@@ -180,11 +226,11 @@ int catch_up_slowly(void)
             if (result != DSM_OK)
                 return result;
         }
-        if (likely(log_try_pin(view.mark.position)))
-            catch_up_to(load_acquire(&rank.control->head.position));
-        else
-            resynchronise();
-        log_unpin();
+        while (unlikely(!try_follow_log())) {
+            int result = lease_settle();
+            if (result != DSM_OK)
+                return result;
+        }
     } while (unlikely(view.ahead_seq > view.mark.seq));
     return likely(raced_offset == 0) ? DSM_OK : rank_hooks.report_race(raced_offset);
 }

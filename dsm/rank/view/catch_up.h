@@ -29,6 +29,8 @@ static inline void log_unpin(void)
 struct log_mark catch_up_head(void);
 /* Applies the pinned log from the view's mark up to `end`. */
 void catch_up_to(uint64_t end);
+/* Moves a frozen view to a later commit that the node has, and that has bytes of its own. */
+void catch_up_frozen(uint64_t seq);
 /* Fetches a present page again, and merges it with its unpublished stores. */
 void catch_up_page(uint64_t number);
 int catch_up_slowly(void);

@@ -13,10 +13,11 @@ static bool is_answered(void *context)
     return atomic_load(&rank.slot->fetch.state) >= FETCH_DONE;
 }
 
+/* A frozen view is behind its pages only in catch_up_frozen. */
 static uint64_t wanted_seq(void)
 {
-    return view.frozen ? view.mark.seq
-                       : max_u64(view.mark.seq, load_acquire(&rank.control->head.seq));
+    return max_u64(view.mark.seq,
+                   view.frozen ? view.ahead_seq : load_acquire(&rank.control->head.seq));
 }
 
 static void ask_node(uint32_t home, uint64_t first, uint64_t count, uint64_t destination)

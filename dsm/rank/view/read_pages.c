@@ -1,5 +1,6 @@
 #include "dsm/rank/view/read_pages.h"
 
+#include "dsm/rank/lease/open_pages.h"
 #include "dsm/rank/view/view.h"
 
 enum { ADDITIONS_MAX = 64 };
@@ -14,6 +15,7 @@ static struct {
 
 void read_pages_note(uint64_t first, uint64_t count)
 {
+    open_pages_note(first, count);
     read_pages.is_valid &= read_pages.addition_count < ADDITIONS_MAX;
     if (read_pages.is_valid)
         read_pages.additions[read_pages.addition_count++] =

@@ -2,6 +2,7 @@
 
 #include "dsm/base/memory.h"
 #include "dsm/rank/arrays/arrays.h"
+#include "dsm/rank/lease/confinement.h"
 #include "dsm/rank/view/cache.h"
 #include "dsm/rank/view/fetch.h"
 #include "dsm/rank/view/guards.h"
@@ -159,6 +160,7 @@ static void open_present(uint64_t first, uint64_t count, enum access access, uin
 void view_open(uint64_t first, uint64_t count, enum access access, uint16_t idle_max)
 {
     ASSERT(rank_lock_is_mine);
+    confinement_look(first, count);
     fetch_pages(first, count);
     /* Running out of mappings half way closes the first half again. */
     for (uint64_t overflows = ~guards.overflows; overflows != guards.overflows;) {
@@ -193,7 +195,10 @@ static void discard_pages(uint64_t first, uint64_t count)
 {
     view_drop(first, count);
     for (uint64_t number = first; number < first + count; number++)
-        view.pages[number] = (struct page){.flags = view.pages[number].flags & PAGE_LISTED};
+        view.pages[number] =
+            (struct page){.flags = view.pages[number].flags & PAGE_LISTED,
+                          .lease_flags = view.pages[number].lease_flags &
+                                         (PAGE_LISTED_AHEAD | PAGE_LISTED_UNLEASED)};
     cache_release_pages(first, count);
 }
 

@@ -16,6 +16,12 @@ enum {
     PAGE_WAS_READ = 1 << 6, /* absent, and was open when another rank changed it */
 };
 
+enum {
+    PAGE_LISTED_AHEAD = 1 << 0,     /* is in lease.ahead */
+    PAGE_LISTED_UNLEASED = 1 << 1,  /* is in the list of lease/open_pages.c */
+    PAGE_CHANGED_BY_OTHER = 1 << 2, /* since this rank's last ordinary commit that used it */
+};
+
 /* How many fruitless compares a writable page gets before it is protected again: about what
  * reopening it would cost. */
 enum { IDLE_MAX_SWEEP = 3, IDLE_MAX_RUN = 32, IDLE_MAX_TRAP = 256, IDLE_MAX_LIMIT = 2048 };
@@ -38,6 +44,11 @@ struct page {
     uint8_t access;
     uint8_t closings;     /* times that it was closed after a conflict */
     bool copied_by_child; /* only in a forked child, whose table is its own */
+
+    uint16_t streak; /* this rank's commits that used it, since another rank changed it */
+    uint16_t visit;  /* the last of those, and the barriers before it; both wrap */
+    uint8_t visit_barriers;
+    uint8_t lease_flags;
 };
 
 struct page_list {
@@ -50,6 +61,7 @@ struct page_list {
 struct view {
     struct log_mark mark; /* every present page holds the commits up to here */
     uint64_t ahead_seq;   /* the newest commit that any page was fetched at */
+    uint64_t own_seq;     /* this rank's last ordinary commit */
     bool frozen;          /* a transaction sees it: pages come as of mark.seq exactly */
     uint32_t transaction; /* the number of the latest one to begin */
     uint32_t page_shift;

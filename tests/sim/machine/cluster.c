@@ -11,6 +11,8 @@
 struct cluster cluster;
 bool sim_verifies;
 uint64_t sim_log_kib = KIB;
+int sim_score_to_ask = 16;
+uint64_t sim_pause_max = 1 << 16;
 uint64_t sim_spin_ns = SPIN_NS;
 uint64_t sim_long_wait_ns = LONG_WAIT_NS;
 uint64_t sim_collector_wait_ns = 100 * MILLISECOND;

@@ -46,6 +46,8 @@ extern struct cluster cluster;
 extern bool sim_verifies;
 /* The size that the runtime's log takes for 1 KiB. */
 extern uint64_t sim_log_kib;
+extern int sim_score_to_ask;
+extern uint64_t sim_pause_max;
 /* How long a node polls before it sleeps. Ranks poll in proportion. */
 extern uint64_t sim_spin_ns;
 extern uint64_t sim_long_wait_ns;

@@ -37,6 +37,14 @@
 #define SIM_REGION_BYTES (128 << 10)
 #define SIM_SINGLE_DEMOTIONS 2
 #define SIM_FIRST_WAIT_BARRIERS 1
+/* A few dozen commits must earn a lease, fill a ring and outlast a pause. */
+#define SIM_SCORE_TO_ASK sim_score_to_ask
+#define SIM_STREAK_TO_OWN_LOCK 2
+#define SIM_PAID_USES_WITH_TOKEN 4
+#define SIM_PAUSE_MAX sim_pause_max
+#define SIM_RING_FILL_BYTES (sim_log_kib * 128)
+#define SIM_RING_USED_MAX (sim_log_kib * 256)
+#define SIM_SHIPPED_ENTRIES_MAX (sim_log_kib / 16)
 /* A forked child must come to pages that were not saved for it. */
 #define SIM_SAVED_BYTES_MAX (16 << 10)
 /* Polling costs the simulator as much as work does. */
@@ -46,6 +54,8 @@
 
 #include "dsm/base/basics.h"
 
+extern int sim_score_to_ask;
+extern uint64_t sim_pause_max;
 extern bool sim_verifies;
 extern uint64_t sim_log_kib;
 extern uint64_t sim_spin_ns;
