@@ -47,8 +47,10 @@ static inline struct pair *pair_after(const struct pair *pair)
     return (struct pair *)(pair->key + round_up(pair->key_size, WORD));
 }
 
-#define FOR_EACH_PAIR(pair_, chunk)                                                                \
-    for (const struct pair *pair_ = (const struct pair *)(chunk)->words; (pair_) != (chunk)->end;  \
-         (pair_) = pair_after(pair_))
+/* NOLINTBEGIN(bugprone-macro-parentheses) */
+#define FOR_EACH_PAIR(name, chunk)                                                                 \
+    for (const struct pair *name = (const struct pair *)(chunk)->words; name != (chunk)->end;      \
+         name = pair_after(name))
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 #endif

@@ -119,7 +119,7 @@ data_in_cpp_is_rolled_back_by_an_exception() {
 data_in_numpy_is_summed_over_all_ranks() {
     may_run_foreign /usr/bin/python3 -c 'import numpy' || return
     run_foreign /usr/bin/python3 docs/examples/shared_array.py &&
-        diff "$out" <(echo "sum $((599 * 600 / 2 * 499 * 500 / 2))")
+        diff "$out" <(echo "sum $((599 * 600 * 499 * 500 / 4))")
 }
 
 # usage: blocks LANGUAGE PAGE...

@@ -123,21 +123,15 @@ static void fill_leaves(uint32_t first)
         put(key);
 }
 
-/* The key's range moves to another leaf, where it is then inserted. */
-static void fill_and_put(uint32_t key)
-{
-    fill_leaves(key - 900);
-    put(key);
-}
-
 static void changes_of_shape_conflict(void)
 {
-    start_with(20);
+    start_with(LEAF_KEYS_MAX);
+    /* The leaf splits, and the key goes to the new one. */
+    CHECK(conflicts(get, 99999, put, 99999));
     CHECK(conflicts(put, 999, fill_leaves, 1));
-    CHECK(conflicts(get, 10999, fill_and_put, 10999));
-    CHECK(conflicts(fill_leaves, 15001, put, 15999));
-    CHECK(conflicts(fill_leaves, 401, fill_leaves, 19001));
-    CHECK_EQ(map_check(map).keys, 20 + 3 * 4 * LEAF_SLOTS + 2);
+    CHECK(conflicts(fill_leaves, 45001, put, 45999));
+    CHECK(conflicts(fill_leaves, 401, fill_leaves, 49001));
+    CHECK_EQ(map_check(map).keys, LEAF_KEYS_MAX + 2 * 4 * LEAF_SLOTS + 2);
 }
 
 static void drop_every_other(uint32_t first)

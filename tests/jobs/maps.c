@@ -295,7 +295,7 @@ static NOINLINE void change_keys(dsm_map *map, uint32_t keys, unsigned removals_
     enum { STEPS_MAX = 24, WINDOW_KEYS = 300 };
     static const unsigned kinds[] = {DSM_DECLARED, DSM_DECLARED, DSM_DECLARED, 0, DSM_IRREVOCABLE};
     while (board->tally < 3 * (uint64_t)keys) {
-        struct step steps[STEPS_MAX];
+        struct step steps[STEPS_MAX] = {0};
         size_t count = 1 + random_below(STEPS_MAX);
         uint64_t middle = atomic_fetch_add(&board->tally, count) / 3;
         bool aborts = random_below(20) == 0;
