@@ -95,6 +95,12 @@ data_shapes_keep_what_each_rank_added() {
         diff <(cut -d' ' -f1 "$out" | uniq) <(printf '%s\n' apple pear)
 }
 
+data_in_a_map_follows_a_changed_struct() {
+    local extra_options=("${extra_options[@]}" --heap "$scratch/accounts")
+    run 1 2 changed_struct old && run 2 2 changed_struct &&
+        diff "$out" <(printf '%s\n' 'a name that is too long to lie in a leaf: 200' 'ada: 100')
+}
+
 # usage: run_foreign COMMAND... on 3 ranks. Such a program is not built with the sanitizers.
 run_foreign() {
     LD_LIBRARY_PATH=$build/lib timeout -k 5 "${TEST_TIMEOUT:-120}" "$build/bin/dsmrun" -n 3 --nodes 2 \
