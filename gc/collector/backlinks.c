@@ -22,16 +22,18 @@ void backlink_remove_packed(struct backpacks *backpacks, struct header *header, 
         unpack_if_few(backpacks, header);
 }
 
-/* The order of a table's runs of slots is that of their numbers with the bits reversed. */
-static uint64_t spread_slot(const struct backpack *backpack, uint64_t position)
+/* Runs of slots go in the order of their numbers with the bits reversed, so the last, which is
+ * short, stays last. A longer run crowds more, but a run may cost a read from the disk. */
+static uint64_t spread_slot(const struct backpacks *backpacks, const struct backpack *backpack,
+                            uint64_t position)
 {
-    enum { RUN_SLOTS = 32 };
+    enum { RUN_SHIFT = 5, PAGED_RUN_SHIFT = 10 };
+    unsigned shift = backpacks->paging.cache_bytes ? PAGED_RUN_SHIFT : RUN_SHIFT;
+    uint64_t slots = ((uint64_t)BACKPACK_UNIT << backpack->order) / WORD;
     uint64_t run = 0;
-    uint64_t runs = ((uint64_t)BACKPACK_UNIT << backpack->order) / WORD / RUN_SLOTS;
-    for (uint64_t bit = 1; bit < runs; bit *= 2)
-        run = 2 * run + (position / RUN_SLOTS & bit ? 1 : 0);
-    /* The last run is short, and keeps its place. */
-    return run * RUN_SLOTS + position % RUN_SLOTS;
+    for (uint64_t bit = (uint64_t)1 << shift; bit < slots; bit *= 2)
+        run = 2 * run + (position & bit ? 1 : 0);
+    return run << shift | (position & (((uint64_t)1 << shift) - 1));
 }
 
 static inline uint64_t walk(const struct backpacks *backpacks, const struct header *header,
@@ -45,11 +47,12 @@ static inline uint64_t walk(const struct backpacks *backpacks, const struct head
     uint64_t end = INLINE_BACKLINKS + (backpack ? backpack_capacity(backpack) : 0);
     while (cursor->next < end) {
         uint32_t at = cursor->next++;
-        uint64_t field = at < INLINE_BACKLINKS || !backpack
-                             ? inline_backlink(header, at)
-                             : *backpack_slot(backpacks, backpack,
-                                              spreads ? spread_slot(backpack, at - INLINE_BACKLINKS)
-                                                      : at - INLINE_BACKLINKS);
+        uint64_t field =
+            at < INLINE_BACKLINKS || !backpack
+                ? inline_backlink(header, at)
+                : *backpack_slot(backpacks, backpack,
+                                 spreads ? spread_slot(backpacks, backpack, at - INLINE_BACKLINKS)
+                                         : at - INLINE_BACKLINKS);
         if (field > BACKPACK_REMOVED)
             return field;
     }
