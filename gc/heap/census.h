@@ -15,7 +15,7 @@ enum census_kind {
     CENSUS_PIN,
     CENSUS_ROOT,     /* from a stack, a register, a global or an unpublished store */
     CENSUS_SNAPSHOT, /* `object` is the commit that its open transaction sees */
-    CENSUS_USER,     /* `object` is a piece of its struct type_user */
+    CENSUS_USER,     /* `object` is a piece of its struct type_user, or a marked pin */
     CENSUS_CURSOR,   /* a LINK_LIST of `object` goes on from the cursor in `detail` */
 };
 
@@ -23,13 +23,16 @@ enum census_kind {
  * its index and some bytes, and so lies past the heap. */
 struct type_user {
     uint64_t client;
-    uint32_t member;
+    uint16_t member;
+    uint16_t is_committing;
     uint32_t pid;
     char program[32];
 };
 enum { USER_PIECE_BYTES = 6, USER_PIECES = sizeof(struct type_user) / USER_PIECE_BYTES };
 _Static_assert(sizeof(struct type_user) % USER_PIECE_BYTES == 0, "whole pieces");
 #define USER_PIECE_MARK ((uint64_t)1 << 55)
+/* Every rank repeats its pins with this mark, since CENSUS_PIN has passing roots too. */
+#define USER_PIN_MARK (USER_PIECE_MARK | (uint64_t)1 << 54)
 
 /* What one commit's queries may ask of one node, and the backlinks that it gives in reply. */
 enum { QUERY_OBJECTS_MAX = 16384, QUERY_BACKLINKS_MAX = 4096 };

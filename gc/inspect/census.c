@@ -222,7 +222,7 @@ void census_read(uint64_t first, uint64_t count, struct link_op *records)
 
 void census_end(void)
 {
-    if (tx_is_open())
+    if (tx_is_mine())
         dsm_abort();
     if (atomic_load(&heap.local->census) >> 32 != rank.slot_index + 1)
         return;

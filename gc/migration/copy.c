@@ -1,5 +1,6 @@
 #include "gc/migration/copy.h"
 
+#include "dsm/rank/transaction/admission.h"
 #include "dsm/rank/view/view.h"
 #include "gc/heap/copies.h"
 #include "gc/inspect/census.h"
@@ -61,10 +62,12 @@ static void choose_blocks(struct copying *copying, census_records *queries)
 }
 
 /* An object may be garbage by now. No round has begun to bury it, so a pin can still keep it. */
-static void keep_found(struct copying *copying, const census_records *records)
+static int keep_found(struct copying *copying, const census_records *records)
 {
     rank_lock();
-    for (size_t i = 0; i < records->count; i++) {
+    /* Another thread's abort would undo the pins. */
+    int result = tx_wait_to_begin();
+    for (size_t i = 0; result == DSM_OK && i < records->count; i++) {
         const struct found found = {records->items[i].object, records->items[i].detail};
         struct place place = heap_locate(&heap, found.object);
         table_insert(&copying->types_found, shape_type(found.shape));
@@ -73,12 +76,13 @@ static void keep_found(struct copying *copying, const census_records *records)
         pins_add(found.object);
         *array_push(&copying->found) = found;
     }
-    rank_unlock();
+    return rank_leave(result);
 }
 
 static void release_found(struct copying *copying)
 {
     rank_lock();
+    tx_wait_to_begin();
     while (copying->found.count > 0)
         pins_remove(array_pop(&copying->found).object);
     rank_unlock();
@@ -91,7 +95,7 @@ static int scan_some(struct copying *copying)
     int result = step_hold_rounds();
     choose_blocks(copying, &queries);
     if (result == DSM_OK && (result = step_ask(&queries, &records)) == DSM_OK)
-        keep_found(copying, &records);
+        result = keep_found(copying, &records);
     census_end();
     array_free(&queries);
     array_free(&records);

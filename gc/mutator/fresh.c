@@ -63,8 +63,7 @@ static int prepare_run(const struct fresh_run *run)
     uint64_t bytes = run->stride ? run->stride : HEADER_BYTES;
     struct scan scan = {.object = run->object, .shape = run->shape};
     if (type_is_obsolete(shape_type(run->shape)))
-        return fail(DSM_ETYPE, "it made a %.200s, and a DSM_MIGRATE has changed that type since",
-                    type_name(type));
+        return obsolete_refuse_new(shape_type(run->shape));
     changes_add_fresh(run->object, bytes * run->count);
     for (uint32_t i = 0; i < run->count && scan.check_result == DSM_OK; i++, scan.object += bytes) {
         uint64_t within = within_page(scan.object);

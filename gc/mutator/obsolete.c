@@ -1,9 +1,12 @@
 #include "gc/mutator/obsolete.h"
 
+#include "dsm/rank/commit/changes.h"
 #include "dsm/rank/stored/durable.h"
-#include "dsm/rank/transaction/transaction.h"
+#include "dsm/rank/transaction/admission.h"
 #include "gc/heap/census.h"
 #include "gc/mutator/define.h"
+#include "gc/mutator/fresh.h"
+#include "gc/mutator/pins.h"
 
 #include <errno.h>
 #include <string.h>
@@ -19,7 +22,8 @@ static bool is_used(uint32_t type)
 
 static void report_use(void (*keep)(uint64_t offset))
 {
-    struct type_user user = {rank.store.own_group->client, rank.number, (uint32_t)getpid(), ""};
+    struct type_user user = {rank.store.own_group->client, (uint16_t)rank.number,
+                             changes.list.count > 0, (uint32_t)getpid(), ""};
     const char *program = program_invocation_short_name;
     memcpy(user.program, program, strnlen(program, sizeof user.program - 1));
     for (uint64_t i = 0; i < USER_PIECES; i++) {
@@ -29,9 +33,26 @@ static void report_use(void (*keep)(uint64_t offset))
     }
 }
 
-/* A later migration may give their numbers to other types. */
+static void (*keep_root)(uint64_t offset);
+
+static void report_pin(uint64_t offset)
+{
+    keep_root(USER_PIN_MARK | offset);
+}
+
+int obsolete_refuse_new(uint32_t type)
+{
+    return fail(DSM_ETYPE, "it made a %.200s, and a DSM_MIGRATE has changed that type since",
+                type_name(type_at(&heap, type)));
+}
+
+/* This migration may give their numbers to other types, and a commit would then see nothing wrong.
+ */
 static void forget_retired_types(void)
 {
+    for (size_t i = 0; i < fresh.runs.count; i++)
+        if (type_at(&heap, shape_type(fresh.runs.items[i].shape))->flags & TYPE_RETIRED)
+            tx_set_error(obsolete_refuse_new(shape_type(fresh.runs.items[i].shape)));
     for (uint32_t id = BUILT_IN_TYPES; id < heap.directory->type_count; id++)
         if (is_used(id) && (type_at(&heap, id)->flags & TYPE_OBSOLETE) == TYPE_RETIRED)
             obsolete.used_types[id / 64] &= ~((uint64_t)1 << id % 64);
@@ -46,6 +67,8 @@ void obsolete_roots(void (*keep)(uint64_t offset))
     bool uses_type = is_used(heap.directory->migration.type % TYPES_MAX);
     if (uses_type)
         report_use(keep);
+    keep_root = keep;
+    pins_roots(report_pin);
     if (phase == MIGRATION_ASKING)
         return;
     /* A collective call may have brought an address too. */

@@ -41,6 +41,8 @@ static inline bool type_is_obsolete(uint32_t type)
            (type_at(&heap, type)->flags & TYPE_OBSOLETE);
 }
 
+/* Fails with DSM_ETYPE, for a transaction that has made one all the same. */
+int obsolete_refuse_new(uint32_t type);
 /* Whether no reference leads to objects of the type any more. */
 bool type_is_replaced(uint32_t type);
 #define OBSOLETE_ADVICE "Look it up again after DSM_MIGRATE, with the new definition."

@@ -497,6 +497,27 @@ static void stale_addresses_are_refused(void)
     check_wide_ring("/ring", MUST(to_wide(widen)), 3);
 }
 
+static void no_commit_of_a_sibling_is_lost(void)
+{
+    uint64_t made = 0;
+    if (my_rank == 0)
+        bind_ring("/ring", narrow_type(), 1);
+    barrier();
+    struct narrow *first = MUST(dsm_lookup_as("/ring", narrow_type()));
+    for (int result = DSM_OK; my_rank == 1 && result >= DSM_OK; step_post(made)) {
+        CHECK_OK(dsm_begin(0));
+        struct narrow *item = dsm_new(narrow_type(), 1);
+        if (item)
+            *item = (struct narrow){first->other, NULL, made + 1};
+        first->other = item;
+        made += (result = dsm_commit()) == DSM_OK;
+    }
+    step_wait(20);
+    const struct wide *item = MUST(dsm_lookup_as("/ring", to_wide(widen)));
+    for (item = item->other; made > 0; made--, item = item->next)
+        CHECK(item->id == made && item->double_id == 2 * made);
+}
+
 enum { SHUFFLED = 6000 };
 
 static NOINLINE void bind_shuffled(void)
@@ -708,6 +729,7 @@ static const struct job_case cases[] = {
     CASE(refusals_change_nothing, 1),
     CASE(full_heap_refuses_and_recovers, 1, .options = "--heap-size 8M"),
     CASE(stale_addresses_are_refused, 2, NODES_2),
+    CASE(no_commit_of_a_sibling_is_lost, 2, UP_TO_2_NODES),
     CASE(others_go_on_copying_references, 3, UP_TO_2_NODES, .options = "--cache-size 2M"),
     CASE(waiting_rank_takes_over_from_a_dead_one, 2, NODES_2, .options = "--keep-going",
          .exit_code = ANY_FAILURE, .unfinished = 1),

@@ -11,7 +11,7 @@ old=$scratch/old_orders new=$scratch/new_orders dying=$scratch/dying_orders
 source=$root/tests/tools/programs/orders.c
 read -ra libraries < <(pkg-config --libs liburing libsodium)
 compile "$old" "$source" -DLAYOUT=1 && compile "$new" "$source" &&
-    compile "$dying" "$source" -DDIES -D_GNU_SOURCE -I"$root" -Wl,--wrap=dsm_commit,--wrap=token_run \
+    compile "$dying" "$source" -DDIES -D_GNU_SOURCE -I"$root" -Wl,--wrap=dsm_commit,--wrap=token_run,--wrap=phases_enter \
         "$build/obj/internals.a" "${libraries[@]}" -ldl -pthread -Wl,--as-needed || exit 1
 # What orders.c exits with when its layout is refused, and the objects that it makes.
 refused=3 objects=1101
@@ -116,6 +116,8 @@ test_an_interrupted_migration_is_shown_and_needs_a_disk() {
         if [[ $wanted == old ]]; then
             expect 0 "$old" walk
         else
+            expect 0 dsmctl show /first --heap heap
+            has out '^type +order \(old layout\)$'
             expect 2 "$new" walk
             has err 'a DSM_MIGRATE was interrupted, and must be ended.*ead-only'
         fi
@@ -133,6 +135,12 @@ test_a_convert_that_crashes_changes_nothing() {
     expect 0 dsmrun --heap heap --nodes 2 -n 2 "$old" walk
     expect 0 dsmrun --heap heap --nodes 2 -n 4 "$new" migrate walk
     expect 0 dsmctl check --heap heap
+}
+
+test_an_old_address_that_is_stored_late_follows_too() {
+    export TXDSM_HEAP=heap
+    expect 0 "$old" make
+    KEEPS_ADDRESS=1 expect 0 "$dying" migrate walk
 }
 
 test_each_layout_is_refused_by_the_others_heap() {

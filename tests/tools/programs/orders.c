@@ -40,8 +40,13 @@ static void require(int condition, int code)
     exit(code);
 }
 
+#if LAYOUT == 2
+static struct order *stale_order;
+#endif
+
 #ifdef DIES
 #include "dsm/rank/commit/token.h"
+#include "gc/migration/phases.h"
 
 static long commits_left;
 
@@ -59,6 +64,15 @@ static int count_commit(uint64_t seq_before, int result)
 /* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 __typeof__(dsm_commit) __real_dsm_commit, __wrap_dsm_commit;
 __typeof__(token_run) __real_token_run, __wrap_token_run;
+__typeof__(phases_enter) __real_phases_enter, __wrap_phases_enter;
+
+/* As a rank might that kept an old address, after the fields were redirected. */
+int __wrap_phases_enter(enum migration_phase phase)
+{
+    if (phase == MIGRATION_SEALING && stale_order)
+        require(dsm_bind("/first", stale_order) == DSM_OK, 1);
+    return __real_phases_enter(phase);
+}
 
 int __wrap_dsm_commit(void)
 {
@@ -81,6 +95,8 @@ static void convert(void *to, const void *from, size_t from_size)
     require(from_size == sizeof *old, 1);
     if (getenv("CRASH_AT") && old->id == strtol(getenv("CRASH_AT"), NULL, 10))
         abort();
+    if (getenv("KEEPS_ADDRESS") && old->id == 0)
+        stale_order = (struct order *)from;
     *(struct order *)to = (struct order){old->id, (struct order *)from, old->next};
 }
 #endif
