@@ -11,11 +11,18 @@
 /* Places among a rank's roots. */
 enum { HERE, THERE, NEWEST, FIRST_HELD, PLACES = FIRST_HELD + HELD };
 enum { WALK_STEPS_MAX = 6, EDITS_MAX = 3, CHAIN_CELLS_MAX = 3, LARGE_COUNT = 700 };
-enum { RING_CELLS = 4, RING_COUNT = 7 };
+enum { RING_CELLS = 4, RING_COUNT = 7, TAIL_BYTES = sizeof(struct cell) - WORD };
+
+/* A flexible cell has its first field in the head, and the rest in the tail's first element. */
+struct cell_types {
+    const dsm_type *whole;
+    const dsm_type *head;
+};
 
 struct walker {
-    const dsm_type *fixed_type;
-    const dsm_type *movable_type;
+    struct cell_types fixed;
+    struct cell_types movable;
+    const dsm_type *tail;
     unsigned flags;
     bool stays_home; /* starts at its own cells, and does not dawdle */
     bool must_hold;
@@ -91,9 +98,10 @@ static void walk(size_t place)
             dawdle();
         uint64_t stamp = load_word(&cell_in(place)->stamps[field], walker->flags);
         shared_load(&next, &cell_in(place)->refs[field], sizeof(void *), walker->flags);
+        next = (struct cell *)((uintptr_t)next - stamp_depth(stamp));
         REQUIRE(!next == !stamp_id(stamp), "a torn snapshot: a field and its stamp disagree");
         if (next)
-            put(place, (struct cell *)((uintptr_t)next - stamp_depth(stamp)), stamp_id(stamp));
+            put(place, next, stamp_id(stamp));
     }
 }
 
@@ -111,10 +119,13 @@ static void link_cells(size_t from, size_t field, size_t to)
     model_store(walker->ids[from], field, stamp);
 }
 
-static void make_cells(size_t place, const dsm_type *type, size_t count)
+static void make_cells(size_t place, struct cell_types types, size_t count, bool is_flexible)
 {
     struct walker *walker = this_walker();
-    struct cell *cell = must_have(dsm_new(type, count));
+    /* Either way it takes as many bytes, or a few more. */
+    size_t tails = (count * sizeof(struct cell) - WORD + TAIL_BYTES - 1) / TAIL_BYTES;
+    struct cell *cell = must_have(is_flexible ? dsm_new_flex(types.head, walker->tail, tails)
+                                              : dsm_new(types.whole, count));
     put(place, cell, model_add_cell(cell));
     *array_push(&walker->fresh_ids) = walker->ids[place];
     store_word(&cell->id, walker->ids[place], walker->flags);
@@ -126,7 +137,7 @@ static void make_cell(size_t place)
     const struct walker *walker = this_walker();
     size_t count = one_in(24) ? LARGE_COUNT : one_in(6) ? 2 + random_below(3) : 1;
     bool moves = random_below(4) < scenario.movable_quarters;
-    make_cells(place, moves ? walker->movable_type : walker->fixed_type, count);
+    make_cells(place, moves ? walker->movable : walker->fixed, count, one_in(3));
 }
 
 /* The chain may lead back to where it starts, or on to THERE. */
@@ -154,11 +165,11 @@ static void hang_ring(void)
 {
     struct walker *walker = this_walker();
     start_at_own_name();
-    make_cells(THERE, walker->movable_type, RING_COUNT);
+    make_cells(THERE, walker->movable, RING_COUNT, false);
     link_cells(HERE, 0, THERE);
     put(HERE, cell_in(THERE), walker->ids[THERE]);
     for (int i = 1; i < RING_CELLS; i++) {
-        make_cells(NEWEST, walker->movable_type, RING_COUNT);
+        make_cells(NEWEST, walker->movable, RING_COUNT, false);
         link_cells(HERE, 0, NEWEST);
         put(HERE, cell_in(NEWEST), walker->ids[NEWEST]);
     }
@@ -308,22 +319,28 @@ void graph_hand_over(void)
     commit_at_home(NULL);
 }
 
-static const dsm_type *define_type(const char *name, unsigned flags)
+static const dsm_type *define_type(const char *name, size_t size, size_t fields, unsigned flags)
 {
-    const struct dsm_field refs = {"refs", offsetof(struct cell, refs), FIELDS};
-    return must_have((void *)dsm_type_define(name, sizeof(struct cell), &refs, 1, flags));
+    const struct dsm_field refs = {"refs", 0, fields};
+    return must_have((void *)dsm_type_define(name, size, &refs, 1, flags | DSM_MIXED));
 }
 
 void graph_join(void)
 {
-    *this_walker() = (struct walker){.fixed_type = define_type("cell", 0)};
-    if (scenario.movable_quarters)
-        this_walker()->movable_type = define_type("movable cell", DSM_MOVABLE);
+    struct walker *walker = this_walker();
+    *walker = (struct walker){0};
+    walker->fixed.whole = define_type("cell", sizeof(struct cell), FIELDS, 0);
+    walker->fixed.head = define_type("cell head", WORD, 1, 0);
+    walker->tail = define_type("cell tail", TAIL_BYTES, FIELDS - 1, 0);
+    if (!scenario.movable_quarters)
+        return;
+    walker->movable.whole = define_type("movable cell", sizeof(struct cell), FIELDS, DSM_MOVABLE);
+    walker->movable.head = define_type("movable cell head", WORD, 1, DSM_MOVABLE);
 }
 
 void graph_set_up(void)
 {
-    struct cell *cell = keep("cells", this_rank()->number, dsm_new(this_walker()->fixed_type, 1));
+    struct cell *cell = keep("cells", this_rank()->number, dsm_new(this_walker()->fixed.whole, 1));
     uint64_t id = model_add_cell(NULL);
     do {
         must(dsm_begin(0));

@@ -1,7 +1,7 @@
 #include "tests/sim/program/model.h"
 
 #include "dsm/rank/stored/durable.h"
-#include "gc/heap/map.h"
+#include "gc/heap/types.h"
 #include "gc/inspect/census.h"
 #include "tests/sim/program/frees.h"
 #include "tests/sim/program/program.h"
@@ -248,8 +248,6 @@ static void match_backlink(struct model_cell *target, uint64_t offset)
 
 static void match_census(const struct link_op *records, uint64_t count)
 {
-    uint64_t shape =
-        load_word((const uint64_t *)model_named_cell(0) - HEADER_BYTES / WORD, DSM_DECLARED);
     const struct heap heap = heap_of(&rank.store);
     for (const struct link_op *record = records; record < records + count; record++) {
         uint64_t start = (uint64_t)record->object + HEADER_BYTES;
@@ -257,7 +255,7 @@ static void match_census(const struct link_op *records, uint64_t count)
         if (record->kind == CENSUS_OBJECT && cell)
             cell->seen.is_in_heap = true;
         else if (record->kind == CENSUS_OBJECT)
-            REQUIRE(shape_type(record->detail) != shape_type(shape) &&
+            REQUIRE(!strstr(type_name(type_at(&heap, shape_type(record->detail))), "cell") &&
                         heap_locate(&heap, start).kind != BLOCK_CAR,
                     "collector completeness: cell %" PRIu64 " at %#" PRIx64
                     " is garbage and was not freed",

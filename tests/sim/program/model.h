@@ -24,10 +24,10 @@ static inline uint64_t stamp_id(uint64_t stamp)
     return (uint32_t)stamp;
 }
 
-/* How far inside its target the field points. */
+/* How far inside its target the field points. With no target, it holds that number. */
 static inline uintptr_t stamp_depth(uint64_t stamp)
 {
-    return stamp_id(stamp) ? (stamp >> 32) % 3 * 20 : 0;
+    return (stamp >> 32) % 3 * 20;
 }
 
 /* A movable cell is known by its id alone, unless it is pinned. */
