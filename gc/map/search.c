@@ -1,5 +1,6 @@
 #include "gc/map/search.h"
 
+#include "dsm/rank/lease/confinement.h"
 #include "dsm/rank/transaction/transaction.h"
 #include "gc/heap/types.h"
 #include "gc/mutator/fresh.h"
@@ -61,7 +62,7 @@ static uint32_t position_for(const struct dsm_map_branch *branch, struct key key
     return low;
 }
 
-void search_leaf(uint64_t map, struct key key, struct path *path)
+static void descend(uint64_t map, struct key key, struct path *path)
 {
     const struct dsm_map *top = peek(map, sizeof *top);
     ASSERT(view.frozen && top->height <= MAP_HEIGHT_MAX);
@@ -75,6 +76,26 @@ void search_leaf(uint64_t map, struct key key, struct path *path)
         node = target_of(branch->children[branch->slots[position]]);
     }
     path->leaf = node;
+}
+
+/* A confined transaction needs no lease on the branches. If its leaf is leased, that has the same
+ * range wherever the snapshot moves. If not, the snapshot moves now. */
+void search_leaf(uint64_t map, struct key key, struct path *path)
+{
+    uint64_t seq;
+    do {
+        seq = view.mark.seq;
+        descend(map, key, path);
+        confinement_look(page_at(path->leaf), 1);
+    } while (unlikely(view.mark.seq != seq));
+}
+
+void search_fix_path(struct key key, struct path *path)
+{
+    uint64_t leaf = path->leaf;
+    confinement_end();
+    descend(path->map, key, path);
+    ASSERT(path->leaf == leaf);
 }
 
 uint64_t search_upper_bound(const struct path *path)

@@ -40,8 +40,11 @@ static inline uint32_t preferred_slot(uint8_t tag)
 /* Whether the offset is that of a map's bytes. */
 bool is_map(uint64_t offset);
 
-/* Untracked. */
+/* Untracked. The leaf holds for the whole transaction, but the steps only until its next declared
+ * access or allocation, which may move a confined snapshot. */
 void search_leaf(uint64_t map, struct key key, struct path *path);
+/* Finds the steps to the same leaf again, and they hold from then on. */
+void search_fix_path(struct key key, struct path *path);
 /* The separator before which the leaf's range ends; 0 for the last leaf. */
 uint64_t search_upper_bound(const struct path *path);
 

@@ -114,9 +114,9 @@ static int split_sorted(const struct map_types *types, const struct path *path,
     return DSM_OK;
 }
 
-static int split(const struct map_types *types, const struct path *path, struct key key,
-                 uint64_t *leaf)
+static int split(const struct map_types *types, struct path *path, struct key key, uint64_t *leaf)
 {
+    search_fix_path(key, path);
     struct batch batch = {0};
     batch_add_leaf(&batch, path->leaf);
     batch_sort(&batch);
@@ -135,7 +135,7 @@ static void count_insertion(uint64_t leaf, const struct digest *digest)
         store_word(LEAF_FIELD(leaf, version), load_word(LEAF_FIELD(leaf, version)) + 1);
 }
 
-static int insert(const struct map_types *types, const struct search *search, struct key key,
+static int insert(const struct map_types *types, struct search *search, struct key key,
                   const void *object)
 {
     const struct digest *digest = &search->digest;
@@ -179,11 +179,12 @@ static uint32_t emptier_neighbour(const struct step *step)
 }
 
 /* Gives a sparse leaf's keys to a neighbour, if they fit. Those of an empty one always do. */
-static bool try_merge(const struct path *path)
+static bool try_merge(struct key key, struct path *path)
 {
     uint32_t count = count_keys(path->leaf);
     if (path->height == 0 || count > SPARSE_KEYS_MAX)
         return false;
+    search_fix_path(key, path);
     uint32_t heir = emptier_neighbour(path->steps);
     uint64_t neighbour = leaf_at(path->steps, heir);
     if (count > 0 && count + count_keys(neighbour) > MERGED_KEYS_MAX)
@@ -221,7 +222,7 @@ bool update_remove(uint64_t map, struct key key)
         return false;
     store_word(search.field, 0);
     set_slot(search.path.leaf, search.slot, &(struct digest){0}, 0);
-    if (!try_merge(&search.path))
+    if (!try_merge(key, &search.path))
         declare_not_empty(search.path.leaf, search.slot);
     return true;
 }

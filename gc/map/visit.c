@@ -1,6 +1,7 @@
 #include "gc/map/visit.h"
 
 #include "dsm/process/unwind.h"
+#include "dsm/rank/lease/lease.h"
 #include "dsm/rank/transaction/transaction.h"
 #include "dsm/rank/view/snapshot.h"
 #include "gc/map/access.h"
@@ -100,9 +101,16 @@ void visits_roots(void (*keep)(uint64_t offset))
     }
 }
 
+/* After the rank's pending commits, so that it never has to move. */
+static int take_own_snapshot(void)
+{
+    int result = lease_flush();
+    return result == DSM_OK ? snapshot_take() : result;
+}
+
 int visit_begin(uint64_t map, struct key first, struct visit **begun)
 {
-    int result = view.frozen ? DSM_OK : snapshot_take();
+    int result = view.frozen ? DSM_OK : take_own_snapshot();
     if (result != DSM_OK)
         return result;
     struct visit *visit = allocate(sizeof *visit);

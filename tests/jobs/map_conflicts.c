@@ -193,6 +193,59 @@ static void await_wakes_for_an_absent_key(void)
     }
 }
 
+enum { STEADY_KEYS = 40, VISITED_KEYS = 5 };
+
+static int check_steady(const void *key, size_t key_size, void *found, void *next)
+{
+    uint32_t number = number_of_key(key, key_size);
+    if (number % 1000 != 0)
+        return 0;
+    CHECK_EQ(number, 1000 * (*(uint32_t *)next)++);
+    CHECK_EQ(DSM_GET(((struct cell *)found)->value), number);
+    return number / 1000 % VISITED_KEYS == 0;
+}
+
+static void use_steady_keys(void)
+{
+    uint32_t next = (uint32_t)random_below(STEADY_KEYS);
+    uint64_t use = random_below(3);
+    if (use == 0) {
+        CHECK_EQ(DSM_GET(((struct cell *)MUST(map_get(map, 1000 * next)))->value), 1000 * next);
+    } else if (use == 1) {
+        CHECK_LE(0, map_visit(map, 1000 * next, check_steady, &next));
+    } else {
+        put(1000 * next + 999);
+        drop(1000 * next + 999);
+    }
+}
+
+/* Rank 0 has pending commits in a map of its own, so its snapshot moves when it turns to the one
+ * whose leaves rank 1 keeps splitting and merging. */
+static void search_follows_a_snapshot_that_moves(void)
+{
+    start_with(STEADY_KEYS);
+    for (uint32_t first = 1; my_rank == 1 && !board->done; first = (first + 7000) % 40000) {
+        DSM_TX(DSM_DECLARED)
+            for (uint32_t key = first; key < first + LEAF_SLOTS; key++)
+                put(key);
+        DSM_TX(DSM_DECLARED)
+            for (uint32_t key = first; key < first + LEAF_SLOTS; key++)
+                drop(key);
+    }
+    dsm_map *own = my_rank == 0 ? MUST(dsm_map_new()) : NULL;
+    for (size_t i = 0; own && i < scaled(5000); i++) {
+        for (size_t j = 0; j < 20; j++)
+            CHECK_OK(map_put(own, 0, (char *)object + j % 2));
+        use_steady_keys();
+    }
+    board->done = true;
+    barrier();
+    CHECK_EQ(map_check(map).keys, STEADY_KEYS);
+    barrier();
+    if (own && counter("lease.commits") == 0)
+        skip_case("this job grants no leases");
+}
+
 static const struct job_case cases[] = {
     VARIANT(calls_on_one_key_conflict, SHORT_KEYS, 2, UP_TO_2_NODES),
     VARIANT(calls_on_one_key_conflict, LONG_KEYS, 2),
@@ -201,6 +254,7 @@ static const struct job_case cases[] = {
     CASE(removals_do_not_empty_a_leaf_between_them, 2),
     VARIANT(different_keys_rarely_conflict, SHORT_KEYS, 2),
     VARIANT(different_keys_rarely_conflict, LONG_KEYS, 2),
+    CASE(search_follows_a_snapshot_that_moves, 2, UP_TO_2_NODES),
     CASE(await_wakes_for_an_absent_key, 2, UP_TO_2_NODES),
 };
 
