@@ -82,7 +82,7 @@ test_the_heap_is_spread_and_gathered() {
         # shellcheck disable=SC2046 # a list of numbers
         holds heap $(seq 0 $((nodes - 1)))
         for share in $(stat -c %s heap/node-*/segments); do
-            ((share > whole / nodes * 3 / 4 && share < whole / nodes + (1 << 20))) ||
+            ((share > whole * 3 / 4 / nodes && share < whole / nodes + (1 << 20))) ||
                 fail "one of $nodes nodes has $share of $whole bytes"
         done
         step check --nodes "$nodes"
@@ -120,8 +120,8 @@ test_the_samples_are_resharded() {
     for sample in "$root"/tests/stored/sample-*.tar.gz; do
         for nodes in 1 3; do
             tar -xmzf "$sample" --no-same-owner
-            expect 0 dsmrun --heap heap --nodes $nodes -n 1 "$build/tests/stored_sample" \
-                --rank check_after_recovery
+            SAMPLE_VERSION=$(basename "${sample##*-}" .tar.gz) expect 0 dsmrun --heap heap \
+                --nodes $nodes -n 1 "$build/tests/stored_sample" --rank check_after_recovery
             rm -r heap
         done
     done
@@ -199,7 +199,8 @@ test_hosts_with_their_own_disks() {
     work_and_crash -H alpha
     work 2 -H beta,alpha,gamma --ports 23000-23002
     holds beta 0 && holds alpha 1 && holds gamma 2
-    work 2 -H alpha,beta,gamma
+    printf 'alpha\nbeta\ngamma\n' >hosts
+    work 2 -f hosts
     has err 'from 3 nodes to 3 on other hosts'
     holds alpha 0 && holds beta 1 && holds gamma 2
     # With too few ranks for them all, the hosts that the heap needs still get a node.
@@ -244,6 +245,33 @@ test_a_full_disk_leaves_the_heap_as_it_was() {
     mount -o remount,rw heap/node-1
     step check --nodes 1
     same "$(ls heap/node-1)" ''
+}
+
+test_a_log_is_not_replayed_onto_a_full_disk() {
+    needs_mounts
+    mkdir -p heap/node-1
+    mount -t tmpfs -o size=32M none heap/node-1
+    work_and_crash --nodes 2
+    cat /dev/zero >heap/node-1/ballast 2>/dev/null || true
+    expect 1 dsmrun --heap heap --nodes 1 true
+    has err '^dsmrun: cannot write .*node-1/.*No space left on device.* still has 2 nodes'
+    rm heap/node-1/ballast
+    work 0 --nodes 1
+}
+
+test_damage_is_not_copied() {
+    step make
+    cp heap/node-0/segments right
+    # The place of the checkpoint's last segment.
+    local count place
+    count=$(od -An -tu8 -j80 -N8 heap/node-0/checkpoint)
+    place=$(od -An -tu4 -j$((96 + 24 * (count - 1) + 4)) -N4 heap/node-0/checkpoint)
+    echo damage | dd of=heap/node-0/segments bs=64K seek=$((place - 1)) conv=notrunc status=none
+    expect 1 dsmrun --heap heap --nodes 2 true
+    has err "node-0/segments is damaged at offset $((place - 1 << 16))"
+    cp right heap/node-0/segments
+    step check
+    holds heap 0
 }
 
 # Usage: kill_at FOLDER COUNT NODES. Fails if no node made that many calls in the folder.
