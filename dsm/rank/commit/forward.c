@@ -84,8 +84,7 @@ int forward_send(struct draft *draft, uint64_t barrier)
                    draft->size);
     uint64_t asked_ns = clock_ns();
     judge_visit(asked_ns - forwarder.answered_ns);
-    bool is_hasty =
-        !barrier && (asked_ns - forwarder.answered_ns) * TRIPS_A_PAUSE < forwarder.trip_ns;
+    bool is_hasty = !barrier && !draft->head->begins_term && draft->head->wish_count == 0 && (asked_ns - forwarder.answered_ns) * TRIPS_A_PAUSE < forwarder.trip_ns;
     forwarder.hasty = is_hasty ? forwarder.hasty + 1 : 0;
     request->size = (uint32_t)draft->size;
     request->barrier = barrier;

@@ -123,6 +123,7 @@ static bool conflict_in_log(struct read_set *reads)
         } else if (entry_may_conflict(entry) && conflicts(reads, entry)) {
             if ((needs_runs |= entry->flags & ENTRY_COARSE) && (entry->flags & ENTRY_COARSE))
                 continue;
+            reads->is_unsure = entry->kind == ENTRY_NOTICE && entry->length >= view.page_bytes;
             reads->found = describe(reads, entry);
             look_for_true_sharing(reads, cursor);
             return true;
@@ -157,6 +158,7 @@ bool conflict_with_latch(struct read_set *reads)
 
 bool conflict_without_latch(struct read_set *reads)
 {
+    reads->is_unsure = false;
     bool in_log = log_try_pin(reads->checked.position);
     bool found = in_log && conflict_in_log(reads);
     log_unpin();

@@ -8,6 +8,7 @@ struct read_set {
     const struct lines *lines;
     bool open_pages;         /* the pages with PAGE_READ count as read too */
     struct log_mark checked; /* nothing up to here conflicts */
+    bool is_unsure;          /* all that was found is a notice of whole pages */
     struct conflict found;   /* zero if the log no longer tells */
 };
 

@@ -22,11 +22,14 @@ enum {
 #define HOLD_DOUBLING_MAX_NS SECOND
 
 /* 0 for no reservation. The hold doubles at first, and then grows by steps, so that any transaction
- * wins in the end, and one that waits for another rank's commit does not wait ever longer. */
-static inline uint64_t contention_hold_ns(const struct contention *contention)
+ * wins in the end, and one that waits for another rank's commit does not wait ever longer. A
+ * reservation ends all `terms`, so the more there are, the more losses come first. */
+static inline uint64_t contention_hold_ns(const struct contention *contention, uint32_t terms)
 {
     if (likely(contention->losses < LOSSES_BEFORE_RESERVING &&
                contention->pressure < PRESSURE_HIGH))
+        return 0;
+    if (terms > 1 && terms >> min_u64(contention->losses, 31) > 0)
         return 0;
     if (contention->losses == 0)
         return HOLD_MIN_NS;

@@ -88,7 +88,7 @@ static int reserve(uint64_t hold_ns)
 static inline int reserve_or_poll(unsigned flags)
 {
     if (!(flags & DSM_READONLY)) {
-        uint64_t hold_ns = flags & DSM_IRREVOCABLE ? NEVER : contention_hold_ns(&contention);
+        uint64_t hold_ns = flags & DSM_IRREVOCABLE ? NEVER : contention_hold_ns(&contention, load_relaxed(&rank.control->leases.active_count));
         if (unlikely(hold_ns)) {
             rank_count(COUNT_RESERVATIONS, 1);
             return reserve(hold_ns);
@@ -290,12 +290,18 @@ static inline int succeed_with_no_record(void)
     return succeed(view.mark.seq);
 }
 
+/* The token's holder may know better than a notice does. */
+static bool has_surely_lost(struct read_set *reads)
+{
+    return conflict_without_latch(reads) && !reads->is_unsure;
+}
+
 /* Sends the commit to the token's holder. If that finds it outdated, the log tells whether it lost.
  * Returns TOKEN_IS_ELSEWHERE if the commit is not made yet. */
 static int forward(struct read_set *reads, const struct lease_wishes *wishes,
                    unsigned *attempts_left)
 {
-    if (conflict_without_latch(reads))
+    if (has_surely_lost(reads))
         return DSM_RETRY;
     struct draft draft = forward_open(true);
     draft_wishes(&draft, wishes);
@@ -322,8 +328,7 @@ static inline int validate_and_append(struct read_set *reads, const struct footp
 {
     bool validates = !(tx.flags & DSM_IRREVOCABLE);
     uint64_t unchecked_bytes = load_relaxed(&rank.control->head.position) - view.mark.position;
-    if (unlikely(unchecked_bytes > LATCHED_CHECK_BYTES) && validates &&
-        conflict_without_latch(reads))
+    if (unlikely(unchecked_bytes > LATCHED_CHECK_BYTES) && validates && has_surely_lost(reads))
         return DSM_RETRY;
     fetch_await_pending();
     const struct lease_wishes wishes = policy_wishes(validates ? footprint : NULL);
