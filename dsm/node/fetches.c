@@ -7,15 +7,25 @@
 #define PIECE_BYTES (256 * KIB)
 enum { RANGE_WORDS = sizeof(struct page_range) / WORD };
 
+/* The home need not wait for commits that left these pages alone. A stored heap's versions begin
+ * anew with each job. */
+static uint64_t last_change(const struct node *node, const struct fetch_request *request)
+{
+    uint64_t seq = node->storage ? request->seq : 0;
+    for (uint64_t i = 0; i < request->count && seq < request->seq; i++)
+        seq = max_u64(seq, load_relaxed(&node->store.pages[request->first_page + i].version));
+    return min_u64(seq, request->seq);
+}
+
 void fetches_ask_home(struct node *node, uint32_t slot)
 {
     const struct fetch_request *request = &node->control->slots[slot].fetch;
     struct message *message =
         node_message(node, request->home, MESSAGE_FETCH, slot, sizeof(struct page_range));
-    message->seq = request->seq;
+    message->seq = last_change(node, request);
     *(struct page_range *)message->words =
         (struct page_range){request->first_page, request->count, request->exact ? RANGE_EXACT : 0,
-                            node->fetches[slot].serial};
+                            node->fetches[slot].serial, request->seq};
     node_send(node, request->home, sizeof(struct page_range));
 }
 
@@ -63,7 +73,7 @@ static void send_piece(struct node *node, uint32_t peer, uint32_t slot, struct p
     size_t size =
         piece.flags & (RANGE_BLANK | RANGE_TOO_OLD) ? 0 : piece.count * node->store.page_bytes;
     struct message *message = node_message(node, peer, MESSAGE_PAGES, slot, sizeof piece + size);
-    message->seq = seq;
+    message->seq = piece.seq;
     *(struct page_range *)message->words = piece;
     if (size > 0)
         read_pages(node, piece.first, piece.count, seq, (uint8_t *)(message->words + RANGE_WORDS));
@@ -81,13 +91,16 @@ bool fetches_on_request(struct node *node, uint32_t peer, const struct message *
     if (asked->count == 0 || asked->count > (uint32_t)FETCH_BYTES_MAX >> shift ||
         asked->first > pages - asked->count)
         return false;
-    uint64_t seq = asked->flags & RANGE_EXACT ? message->seq : node_seq(node);
+    uint64_t seq =
+        asked->flags & RANGE_EXACT ? min_u64(asked->seq, node_seq(node)) : node_seq(node);
     uint16_t flags = history_reaches(node, seq) ? 0 : RANGE_TOO_OLD;
     for (uint32_t done = 0, count; done < asked->count; done += count) {
         count = (uint32_t)min_u64(asked->count - done, PIECE_BYTES >> shift);
         flags |= done + count == asked->count ? RANGE_LAST : 0;
         send_piece(node, peer, message->slot,
-                   (struct page_range){asked->first + done, count, flags, asked->serial}, seq);
+                   (struct page_range){asked->first + done, count, flags, asked->serial,
+                                       max_u64(seq, asked->seq)},
+                   seq);
     }
     return true;
 }

@@ -7,7 +7,9 @@
 /* Up to this much log stays for a rank that is away, so that it is patched, not invalidated. The
  * rest goes early: a short log stays in the cache, and touches no new memory. */
 #define RETAINED_BYTES (4096 * LOG_UNIT_BYTES)
-#define TRIM_STEP_BYTES (512 * LOG_UNIT_BYTES)
+#define TRIM_STEP_MIN_BYTES (512 * LOG_UNIT_BYTES)
+/* Each step is a question to every node. */
+#define TRIM_STEP_A_NODE_BYTES (64 * LOG_UNIT_BYTES)
 #define PRESSURE_BYTES (32768 * LOG_UNIT_BYTES)
 #define MARK_SPACING_BYTES (64 * LOG_UNIT_BYTES)
 #define RETRY_NS SECOND
@@ -333,11 +335,14 @@ uint64_t history_step(struct node *node, uint64_t now_ns)
     if (history->phase != TRIM_IDLE)
         return due_ns;
     struct log_mark target = choose_target(node, head);
-    bool is_long = target.position - tail_mark(node).position >= TRIM_STEP_BYTES;
+    uint64_t step_bytes =
+        max_u64(TRIM_STEP_MIN_BYTES, min_u64(node->nodes * TRIM_STEP_A_NODE_BYTES,
+                                             node->control->tail.log_bytes_max / 8));
+    bool is_long = target.position - tail_mark(node).position >= step_bytes;
     if (!is_long && history->folded.count == 0)
         return due_ns;
     if (now_ns < history->retry_ns &&
-        (!is_long || head.position - history->tried_head < TRIM_STEP_BYTES))
+        (!is_long || head.position - history->tried_head < step_bytes))
         return min_u64(due_ns, history->retry_ns);
     ask(node, head, target);
     return due_ns;

@@ -248,6 +248,8 @@ bool leases_on_flush(struct node *node, uint32_t peer, const struct message *mes
     flush_write(&flush, &commit);
     node_close_commit(node, &commit);
     shipping_hurry(node, peer);
+    /* Those that waited for it go before a request that would begin the next term. */
+    node->ordering.is_blocked |= flush.head->ends_term && node->ordering.waiting;
     if (flush.head->resumes && node->leases.interrupted.count < node->store.geometry.ranks)
         *array_push(&node->leases.interrupted) = flush.head->seat;
     node->leases.is_due = true;

@@ -75,6 +75,7 @@ struct page_range {
     uint32_t count;
     uint16_t flags;
     uint16_t serial; /* of the request, in case its slot is used again */
+    uint64_t seq;    /* that the pages are as of; without RANGE_EXACT, a later one will do */
 };
 
 #endif

@@ -33,7 +33,7 @@ struct ordering {
     struct waiting_request *waiting; /* at most one for each rank */
     struct waiting_request **waiting_end;
     uint32_t waiting_count;
-    bool is_blocked; /* one of them waits for more than a callback, and later ones behind it */
+    bool is_blocked;         /* one of them waits for no callback, so later ones queue behind it */
     struct serial_run *runs; /* by node */
     uint32_t streak_peer;    /* has made the last `streak` commits, up to `streak_seq` */
     uint32_t streak;

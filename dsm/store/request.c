@@ -198,18 +198,23 @@ bool request_decode(const struct store *store, const void *bytes, size_t size,
             operation_rules[head->operation_kind]->is_valid(store, &request->operation));
 }
 
-/* Also says yes once it has looked at `pages_max` pages. */
-static bool any_page_is_newer(const struct store *store, const struct commit_request *request,
-                              uint64_t pages_max)
+/* A range that has every page which was read and has changed since, and is empty if there is none.
+ * After `pages_max` pages it takes in all the rest. */
+static struct byte_range newer_pages(const struct store *store,
+                                     const struct commit_request *request, uint64_t pages_max)
 {
     uint32_t shift = store->geometry.page_shift;
-    for (size_t i = 0; i < request->read_count; i++)
+    struct byte_range span = {NEVER, 0};
+    for (size_t i = 0; i < request->read_count; i++) {
         for (uint64_t page = request->reads[i].start >> shift;
-             page <= (request->reads[i].end - 1) >> shift; page++)
-            if (pages_max-- == 0 ||
-                load_relaxed(&store->pages[page].version) > request->head->checked_seq)
-                return true;
-    return false;
+             page <= (request->reads[i].end - 1) >> shift; page++) {
+            if (pages_max-- == 0)
+                return (struct byte_range){min_u64(span.start, page << shift), NEVER};
+            if (load_relaxed(&store->pages[page].version) > request->head->checked_seq)
+                span = (struct byte_range){min_u64(span.start, page << shift), (page + 1) << shift};
+        }
+    }
+    return span;
 }
 
 static bool changes_range(const struct entry *entry, struct byte_range range)
@@ -269,8 +274,9 @@ bool request_is_outdated(const struct store *store, const struct commit_request 
     if (checked_seq == head.seq)
         return false;
     if (request->head->by_version || from.seq > checked_seq)
-        return any_page_is_newer(store, request, NEVER);
-    if (!any_page_is_newer(store, request, VERSIONS_LOOKED_AT))
+        return newer_pages(store, request, NEVER).end > 0;
+    const struct byte_range newer = newer_pages(store, request, VERSIONS_LOOKED_AT);
+    if (newer.end == 0)
         return false;
     uint64_t seq = from.seq;
     bool needs_runs = false;
@@ -283,7 +289,9 @@ bool request_is_outdated(const struct store *store, const struct commit_request 
         } else if (entry->kind == ENTRY_RUNS) {
             if (needs_runs && runs_change_a_read(request, entry))
                 return true;
-        } else if (entry_may_conflict(entry) && entry_seq(entry, seq) > checked_seq &&
+        } else if ((entry->offset < newer.end) &
+                       ((uint64_t)entry->offset + entry->length > newer.start) &&
+                   entry_may_conflict(entry) && entry_seq(entry, seq) > checked_seq &&
                    changes_a_read(request, entry)) {
             if (!(entry->flags & ENTRY_COARSE))
                 return true;

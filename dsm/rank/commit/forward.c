@@ -3,6 +3,7 @@
 #include "dsm/rank/commit/changes.h"
 #include "dsm/rank/commit/record.h"
 #include "dsm/rank/commit/token.h"
+#include "dsm/rank/lease/policy.h"
 #include "dsm/rank/stored/durable.h"
 #include "dsm/rank/wait.h"
 
@@ -84,7 +85,8 @@ int forward_send(struct draft *draft, uint64_t barrier)
                    draft->size);
     uint64_t asked_ns = clock_ns();
     judge_visit(asked_ns - forwarder.answered_ns);
-    bool is_hasty = !barrier && !draft->head->begins_term && draft->head->wish_count == 0 && (asked_ns - forwarder.answered_ns) * TRIPS_A_PAUSE < forwarder.trip_ns;
+    bool is_hasty = !barrier && !policy_expects_leases() &&
+                    (asked_ns - forwarder.answered_ns) * TRIPS_A_PAUSE < forwarder.trip_ns;
     forwarder.hasty = is_hasty ? forwarder.hasty + 1 : 0;
     request->size = (uint32_t)draft->size;
     request->barrier = barrier;

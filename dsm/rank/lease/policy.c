@@ -20,6 +20,8 @@ enum {
     STREAK_TO_OWN = 4,
     STREAK_TO_OWN_LOCK = TUNABLE(STREAK_TO_OWN_LOCK, 8)
 };
+/* And how many earn the pages of a partition that were not. */
+enum { VISITS_TO_OWN_LOCAL = 1, VISITS_TO_OWN = 3 };
 /* A page under a read lease is taken over if this rank writes such pages more often than this. */
 enum { SHARED_WRITE_GAP = 64 };
 
@@ -37,8 +39,9 @@ static struct {
     uint64_t shared_write_at;
     uint64_t survey_at;
     uint32_t survey_gap;
-    uint32_t misses; /* terms that have not paid, lately */
-    uint64_t struck_seq;
+    uint32_t misses;     /* terms that have not paid, lately */
+    uint64_t struck_seq; /* these two as last seen */
+    uint64_t revoked_seq;
     uint64_t contest_ns;
     uint16_t *lock_streaks; /* by place in the lock table */
 
@@ -78,10 +81,20 @@ static void pause_after_miss(void)
 void policy_note_end_of_term(void)
 {
     bool has_token = load_relaxed(&rank.control->token.is_here);
-    if (lease.term_uses < (has_token ? PAID_USES_WITH_TOKEN : PAID_USES))
-        pause_after_miss();
-    else
+    /* A caller that has taken a page over will not call again for it. */
+    uint64_t revoked_seq = load_relaxed(&lease.lessee->revoked_seq);
+    if (lease.term_uses >= (has_token ? PAID_USES_WITH_TOKEN : PAID_USES))
         policy.misses = policy.misses * 3 / 4;
+    else if (revoked_seq == policy.revoked_seq)
+        pause_after_miss();
+    policy.revoked_seq = revoked_seq;
+}
+
+bool policy_expects_leases(void)
+{
+    return lease.is_possible &&
+           (lease.has_asked || policy.count > 0 ||
+            (policy.commits <= (uint64_t)SCORE_TO_ASK && policy.commits == (uint64_t)policy.score));
 }
 
 bool policy_terms_pay(void)
@@ -128,14 +141,24 @@ static bool is_wished(uint64_t unit)
     return false;
 }
 
-/* Nobody has asked for the rest of the partition, and it is likely to be used alike. */
-static void wish_with_neighbours(uint64_t number, uint16_t wanted)
+/* For a page that was never leased. One commit there may be a stray one, but after a second in the
+ * partition the rest is likely to be used alike. The first reader of a page of its own node gets it
+ * alone, since it is likely to write there too. */
+static bool try_wish_unused(uint64_t number, bool writes)
 {
     uint64_t first = number - number % pages_per_partition();
+    bool is_local = is_home(&rank.store, page_start(number));
+    uint16_t wanted = lease_of(writes || is_local ? lease.holder : LEASE_SHARED, 0);
+    uint32_t visits = 0;
+    for (uint64_t page = first; page < first + pages_per_partition(); page++)
+        visits += view.pages[page].streak;
+    if (visits < (is_local ? VISITS_TO_OWN_LOCAL : VISITS_TO_OWN))
+        return false;
     for (uint64_t page = first; page < first + pages_per_partition(); page++)
         if (lease_at(&rank.store, page) == 0 &&
             (page == number || !(view.pages[page].lease_flags & PAGE_CHANGED_BY_OTHER)))
             wish(page, wanted);
+    return true;
 }
 
 /* Returns whether another rank changed the page between two of this one's commits. With a barrier
@@ -168,8 +191,7 @@ static bool writes_shared_pages_often(void)
     return is_often;
 }
 
-/* Returns whether the page is leased, or will be. The first reader of a page of its own node gets
- * it alone, since it is likely to write there too. A second reader makes it shared. */
+/* Returns whether the page is leased, or will be. */
 static bool try_wish(uint64_t number, bool writes)
 {
     struct page *page = &view.pages[number];
@@ -179,11 +201,8 @@ static bool try_wish(uint64_t number, bool writes)
         return true;
     if (policy.score < SCORE_TO_ASK)
         return false;
-    if (old == 0) {
-        bool is_own = writes || is_home(&rank.store, page_start(number));
-        wish_with_neighbours(number, lease_of(is_own ? lease.holder : LEASE_SHARED, 0));
-        return true;
-    }
+    if (old == 0)
+        return try_wish_unused(number, writes);
     if (holder == LEASE_SHARED
             ? !writes_shared_pages_often()
             : !has_earned(page->streak, writes ? STREAK_TO_OWN : STREAK_TO_SHARE, old))
@@ -259,7 +278,6 @@ static void follow_strikes(void)
 
 struct lease_wishes policy_wishes(const struct footprint *footprint)
 {
-    lease.has_asked = false;
     if (!lease.is_possible || !footprint)
         return (struct lease_wishes){0};
     const struct lines *lines = footprint->lines;
@@ -284,6 +302,9 @@ struct lease_wishes policy_wishes(const struct footprint *footprint)
     policy.score = policy.score < -SCORE_MAX ? -SCORE_MAX : policy.score;
     if (policy.is_covered)
         follow_strikes();
-    lease.has_asked = !lease.is_open && policy.is_covered && policy.commits >= policy.paused_until;
-    return (struct lease_wishes){policy.wishes, policy.count, lease.has_asked};
+    /* A term that was paying goes on after a commit that crosses. */
+    bool begins_term = !lease.is_open && (policy.is_covered || lease.has_asked) &&
+                       policy.commits >= policy.paused_until;
+    lease.has_asked |= begins_term;
+    return (struct lease_wishes){policy.wishes, policy.count, begins_term};
 }

@@ -14,6 +14,8 @@ struct lease_wishes policy_wishes(const struct footprint *footprint);
 void policy_note_leased(void);
 void policy_note_end_of_term(void);
 bool policy_terms_pay(void);
+/* Whether the rank may soon need no token for commits like the last. */
+bool policy_expects_leases(void);
 /* Another rank had the lock. */
 void policy_note_queueing(uint64_t key);
 
