@@ -9,6 +9,7 @@ static void clear_page(struct array_page *page)
     store_relaxed(&page->hint, HINT_NONE);
     store_relaxed(&page->owner, 0);
     page->sent_masks = 0;
+    page->refetches = 0;
     page->updates = page->probes = page->grace = page->idle = page->diffs = page->moves = 0;
 }
 

@@ -32,11 +32,14 @@ struct array_partition {
 enum {
     ARRAY_VALID = 1 << 0, /* this node's copy gets every change */
     ARRAY_FETCHING = 1 << 1,
-    ARRAY_NONZERO = 1 << 2,  /* the copy may have been written */
-    ARRAY_SHADOWED = 1 << 3, /* the shadow has the page without this node's unsent stores */
-    ARRAY_LISTED = 1 << 4,   /* is in the node's list of pages to compare */
-    ARRAY_CHANGED = 1 << 5,  /* by this node, its owner, since another last sent a diff */
-    ARRAY_DROPPED = 1 << 6,  /* the copy was given up at barrier `dropped_at` */
+    ARRAY_NONZERO = 1 << 2,   /* the copy may have been written */
+    ARRAY_SHADOWED = 1 << 3,  /* the shadow has the page without this node's unsent stores */
+    ARRAY_LISTED = 1 << 4,    /* is in the node's list of pages to compare */
+    ARRAY_CHANGED = 1 << 5,   /* by this node, its owner, since another last sent a diff */
+    ARRAY_DROPPED = 1 << 6,   /* the copy was given up at barrier `dropped_at` */
+    ARRAY_UNTRACKED = 1 << 7, /* the copy is from `fetched_at`, and its owner does not know of it */
+    ARRAY_UPGRADED = 1 << 8,  /* an untracked copy had to be fetched again, for a store */
+    ARRAY_PRIVATE = 1 << 9,   /* no other node has an up-to-date copy: see array_page_is_private */
 };
 
 /* What the node would like its ranks to do with a page. Nothing goes wrong if they do not. */
@@ -48,17 +51,19 @@ struct array_page {
     _Atomic uint16_t openers;
     _Atomic uint16_t writers;
     _Atomic uint32_t writer_bits; /* of the slots that may have stored since the last compare */
-    _Atomic uint8_t flags;
-    _Atomic uint8_t hint;
+    _Atomic uint16_t flags;
     _Atomic uint16_t owner; /* node + 1, or 0 for its home. Exact while valid, else a past one. */
     uint32_t sent_masks;    /* index + 1 of the masks of a diff that is not acknowledged */
+    uint64_t fetched_at;    /* array_state.clock, as it was last asked for */
     uint16_t updates;       /* received since a rank here was last seen to use it */
-    uint8_t probes;         /* times that it was closed or dropped, and then needed */
-    uint8_t grace;          /* updates that it may get while closed */
+    _Atomic uint8_t hint;
+    uint8_t probes; /* times that it was closed or dropped, and then needed */
+    uint8_t grace;  /* updates that it may get while closed */
     uint8_t dropped_at;
-    uint8_t idle;  /* compares since it last changed */
-    uint8_t diffs; /* received since the owner last changed it */
-    uint8_t moves; /* of its ownership */
+    uint8_t refetches; /* of an untracked copy, in a row */
+    uint8_t idle;      /* compares since it last changed */
+    uint8_t diffs;     /* received since the owner last changed it */
+    uint8_t moves;     /* of its ownership */
 };
 
 /* Whether the job's arrays can be shared at all. It is the same on every node. */
@@ -86,6 +91,16 @@ static inline bool array_page_is_valid(const struct store *store, uint64_t numbe
     const struct array_page *page = &store->array_pages[number];
     return load_relaxed(&page->owner) ? load_relaxed(&page->flags) & ARRAY_VALID
                                       : is_home(store, number << store->geometry.page_shift);
+}
+
+/* Whether a rank that has counted itself in as a writer may open the page without asking. The node
+ * clears the flag, or changes the mode, before it looks at the count. */
+static inline bool array_page_is_private(const struct store *store, uint64_t number, uint32_t slot)
+{
+    const struct array_page *page = &store->array_pages[number];
+    return (atomic_load(&page->flags) & ARRAY_PRIVATE) &&
+           (load_relaxed(&page->writer_bits) & array_writer_bit(slot)) &&
+           array_mode_at(store, number << store->geometry.page_shift) == ARRAY_SHARED;
 }
 
 /* For the node. Gives back the memory of the partitions' copies, and forgets who has them. */

@@ -7,10 +7,10 @@
 
 #include <sys/mman.h>
 
-static size_t sharers_bytes(const struct node *node)
+static size_t node_sets_bytes(const struct node *node)
 {
     const struct geometry *geometry = &node->store.geometry;
-    return (geometry->range >> geometry->page_shift) * node->arrays.sharer_words * WORD;
+    return (geometry->range >> geometry->page_shift) * 2 * node->arrays.set_words * WORD;
 }
 
 static uint8_t *map_part(const struct store *store, uint64_t at)
@@ -34,9 +34,9 @@ int arrays_open(struct node *node)
     arrays->scratch = allocate(2 * (size_t)PARTITION_BYTES);
     if (node->nodes == 1)
         return DSM_OK;
-    arrays->sharer_words = round_up(node->nodes, 64) / 64;
-    arrays->sharers = sparse_reserve(sharers_bytes(node), "the sharers of arrays");
-    arrays->copies = arrays->sharers ? map_part(store, file_array_copies(store)) : NULL;
+    arrays->set_words = round_up(node->nodes, 64) / 64;
+    arrays->node_sets = sparse_reserve(node_sets_bytes(node), "the sharers of arrays");
+    arrays->copies = arrays->node_sets ? map_part(store, file_array_copies(store)) : NULL;
     arrays->shadows = arrays->copies ? map_part(store, file_array_shadows(store)) : NULL;
     return arrays->shadows ? DSM_OK : DSM_ENOMEM;
 }
@@ -46,7 +46,7 @@ void arrays_close(struct node *node)
     struct arrays *arrays = &node->arrays;
     sparse_release(arrays->copies, node->store.geometry.range);
     sparse_release(arrays->shadows, node->store.geometry.range);
-    sparse_release(arrays->sharers, sharers_bytes(node));
+    sparse_release(arrays->node_sets, node_sets_bytes(node));
     array_free(&arrays->compared);
     array_free(&arrays->release.masks);
     array_free(&arrays->release.free_masks);

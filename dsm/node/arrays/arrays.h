@@ -68,8 +68,8 @@ struct array_task {
 struct arrays {
     uint8_t *copies; /* these three are mapped only if there are other nodes */
     uint8_t *shadows;
-    uint64_t *sharers; /* of the pages that this node owns: a bit for each node */
-    size_t sharer_words;
+    uint64_t *node_sets; /* for each page that this node owns, its sharers and then its holders */
+    size_t set_words;
     uint8_t *scratch; /* two partitions */
     ARRAY(uint32_t) compared;
     bool is_sorted;

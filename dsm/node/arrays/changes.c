@@ -7,7 +7,7 @@
 
 /* Closing a run of pages and opening it again costs about as much as so many updates of a page. */
 enum { UPDATES_A_RUN = TUNABLE(UPDATES_A_RUN, 32) };
-enum { SAMPLED_ONE_IN = 8, LONG_USE_UPDATES = 4 };
+enum { SAMPLED_ONE_IN = 8, LONG_USE_UPDATES = 4, BULK_LINES = BATCH_PAGES * 64 * 3 / 4 };
 
 static void merge(struct node *node, uint64_t number, const struct line_run *run,
                   const uint8_t *bytes, const uint64_t *masks)
@@ -58,11 +58,15 @@ static void probe(struct node *node, uint64_t number)
 
 /* Loads take no trap, so the only way to learn whether these pages are still read is to have them
  * closed now and then. A page that stays closed is dropped. Short runs are dear to close, so a
- * sample of them goes first, and the rest follow if `some_were_dropped`. */
+ * sample of them goes first, and the rest follow if `some_were_dropped`. Many pages that change all
+ * over are dearer still to update, so their first probe does not wait. */
 static void probe_if_due(struct node *node, const struct array_batch *changed,
                          bool some_were_dropped)
 {
     const struct array_item *items = changed->items;
+    uint32_t lines = 0;
+    for (uint32_t i = 0; i < changed->count; i++)
+        lines += (uint32_t)__builtin_popcountll(items[i].lines);
     for (uint32_t first = 0, run; first < changed->count; first += run) {
         for (run = 1;
              first + run < changed->count && items[first + run].page == items[first].page + run;)
@@ -73,8 +77,8 @@ static void probe_if_due(struct node *node, const struct array_batch *changed,
         for (uint32_t i = first; i < first + run; i++) {
             struct array_page *page = &node->store.array_pages[items[i].page];
             page->updates = (uint16_t)min_u64(page->updates + 1U, UINT16_MAX);
-            if (page->updates >=
-                (page->probes ? 2U << page->probes : 1) + (some_were_dropped ? 0 : delay))
+            bool is_urgent = some_were_dropped || (lines >= BULK_LINES && page->probes == 0);
+            if (page->updates >= (page->probes ? 2U << page->probes : 1) + (is_urgent ? 0 : delay))
                 probe(node, items[i].page);
         }
     }
@@ -96,7 +100,7 @@ static void pass_ownership(struct node *node, uint32_t peer, struct array_item *
 {
     struct array_page *page = &node->store.array_pages[item->page];
     item->passes_ownership = true;
-    item->moves = (uint16_t)min_u64(page->moves + 1U, MOVES_MAX);
+    item->moves = (uint8_t)min_u64(page->moves + 1U, MOVES_MAX);
     page_set_owner(page, peer);
     sharers_remove(node, item->page, peer);
     page->diffs = 0;
@@ -107,6 +111,7 @@ static void pass_ownership(struct node *node, uint32_t peer, struct array_item *
 static void apply_diff(struct node *node, const struct array_item *item, const uint8_t *bytes)
 {
     prepare_for_change(&node->store.array_pages[item->page]);
+    holders_clear(node, item->page);
     for (struct line_run run = {.lines_left = item->lines}; line_run_next(node, &run);
          bytes += run.size / WORD + run.size)
         merge(node, item->page, &run, bytes + run.size / WORD, (const uint64_t *)bytes);
@@ -189,7 +194,7 @@ bool changes_on_updates(struct node *node, uint32_t peer, const struct array_par
             copies_drop(node, page);
         else
             apply_update(node, item, bytes);
-        batch_add(drops ? &dropped : &changed, item->page, 0);
+        batch_add(drops ? &dropped : &changed, item->page, drops ? 0 : item->lines);
     }
     acknowledge(node, parcel,
                 wire_send_to_owners(node, ARRAY_DROPS, head_caused_by(parcel), &dropped),

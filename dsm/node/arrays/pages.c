@@ -2,6 +2,8 @@
 
 #include <string.h>
 
+enum { SAMPLED_LINES = 4, HASH_BITS = 64 / SAMPLED_LINES };
+
 struct array_page *page_record_of(struct node *node, uint64_t number)
 {
     const struct store *store = &node->store;
@@ -13,8 +15,8 @@ struct array_page *page_record_of(struct node *node, uint64_t number)
     if (is_home(store, offset))
         page_set(page, ARRAY_VALID);
     page_set_owner(page, home_of(store, offset));
-    if (node->arrays.sharers)
-        memset(page_sharers(node, number), 0, node->arrays.sharer_words * WORD);
+    if (node->arrays.node_sets)
+        memset(page_sharers(node, number), 0, 2 * node->arrays.set_words * WORD);
     return page;
 }
 
@@ -58,10 +60,32 @@ bool page_is_zero(const struct node *node, const uint8_t *bytes)
     return bytes[0] == 0 && memcmp(bytes, bytes + 1, node->store.page_bytes - 1) == 0;
 }
 
+uint64_t page_fingerprint(const struct node *node, const uint8_t *bytes)
+{
+    uint64_t fingerprint = 0;
+    for (size_t i = 0; i < SAMPLED_LINES; i++) {
+        const word_t *line =
+            (const word_t *)(bytes + i * (node->store.page_bytes / SAMPLED_LINES + CACHE_LINE));
+        uint64_t sum = 0;
+        for (size_t j = 0; j < CACHE_LINE / WORD; j++)
+            sum = sum * 3 + line[j];
+        fingerprint = fingerprint << HASH_BITS | sum * 0x9e3779b97f4a7c15 >> (64 - HASH_BITS);
+    }
+    return fingerprint | 1;
+}
+
+bool fingerprints_mostly_differ(uint64_t one, uint64_t other)
+{
+    unsigned differing = 0;
+    for (uint64_t bits = one ^ other; bits; bits >>= HASH_BITS)
+        differing += (bits & bit_range(0, HASH_BITS)) != 0;
+    return differing > SAMPLED_LINES / 2;
+}
+
 uint32_t sharers_count(const struct node *node, uint64_t number)
 {
     uint32_t count = 0;
-    for (size_t i = 0; i < node->arrays.sharer_words; i++)
+    for (size_t i = 0; i < node->arrays.set_words; i++)
         count += (uint32_t)__builtin_popcountll(page_sharers(node, number)[i]);
     return count;
 }

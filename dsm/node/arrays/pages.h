@@ -34,12 +34,12 @@ static inline bool page_has(const struct array_page *page, unsigned flags)
 
 static inline void page_set(struct array_page *page, unsigned flags)
 {
-    store_relaxed(&page->flags, (uint8_t)(load_relaxed(&page->flags) | flags));
+    store_relaxed(&page->flags, (uint16_t)(load_relaxed(&page->flags) | flags));
 }
 
 static inline void page_clear(struct array_page *page, unsigned flags)
 {
-    store_relaxed(&page->flags, (uint8_t)(load_relaxed(&page->flags) & ~flags));
+    store_relaxed(&page->flags, (uint16_t)(load_relaxed(&page->flags) & ~flags));
 }
 
 static inline uint32_t page_owner(const struct array_page *page)
@@ -78,10 +78,13 @@ void page_watch(struct node *node, uint64_t number);
 void page_announce_hint(struct node *node, uint64_t number);
 void page_hint(struct node *node, uint64_t number, enum array_hint hint);
 bool page_is_zero(const struct node *node, const uint8_t *bytes);
+/* Hashes of a few lines, and never 0. They only guide the choice whether to track a copy. */
+uint64_t page_fingerprint(const struct node *node, const uint8_t *bytes);
+bool fingerprints_mostly_differ(uint64_t one, uint64_t other);
 
 static inline uint64_t *page_sharers(const struct node *node, uint64_t number)
 {
-    return node->arrays.sharers + number * node->arrays.sharer_words;
+    return node->arrays.node_sets + number * 2 * node->arrays.set_words;
 }
 
 static inline bool sharers_have(const struct node *node, uint64_t number, uint32_t peer)
@@ -100,5 +103,27 @@ static inline void sharers_remove(const struct node *node, uint64_t number, uint
 }
 
 uint32_t sharers_count(const struct node *node, uint64_t number);
+
+/* The nodes that got an untracked copy after the page could last change. */
+static inline uint64_t *page_holders(const struct node *node, uint64_t number)
+{
+    return page_sharers(node, number) + node->arrays.set_words;
+}
+
+static inline bool holders_have(const struct node *node, uint64_t number, uint32_t peer)
+{
+    return page_holders(node, number)[peer / 64] >> peer % 64 & 1;
+}
+
+static inline void holders_add(const struct node *node, uint64_t number, uint32_t peer)
+{
+    page_holders(node, number)[peer / 64] |= (uint64_t)1 << peer % 64;
+}
+
+static inline void holders_clear(const struct node *node, uint64_t number)
+{
+    for (size_t i = 0; i < node->arrays.set_words; i++)
+        page_holders(node, number)[i] = 0;
+}
 
 #endif

@@ -234,7 +234,7 @@ static void take_ownership(struct node *node, uint32_t peer, const struct array_
 {
     struct array_page *page = &node->store.array_pages[item->page];
     page_set_owner(page, node->self);
-    page->moves = (uint8_t)item->moves;
+    page->moves = item->moves;
     page->diffs = 0;
     sharers_add(node, item->page, peer);
 }

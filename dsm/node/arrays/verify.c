@@ -14,7 +14,9 @@ static void verify_page(const struct node *node, uint64_t number)
     ASSERT(page_owner(page) < node->nodes && !sharers_have(node, number, node->self));
     ASSERT(page_owner(page) == node->self ? is_valid && !page->sent_masks
                                           : sharers_count(node, number) == 0);
-    ASSERT(!is_valid || !page_has(page, ARRAY_FETCHING));
+    ASSERT(!is_valid || !page_has(page, ARRAY_FETCHING | ARRAY_UNTRACKED));
+    ASSERT(!page_has(page, ARRAY_PRIVATE) ||
+           (page_owner(page) == node->self && sharers_count(node, number) == 0));
     ASSERT(!page->sent_masks || (is_valid && release->ended < release->begun));
     if (!page_has(page, ARRAY_SHADOWED))
         return;

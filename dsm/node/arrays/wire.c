@@ -4,6 +4,8 @@
 
 size_t wire_item_bytes(const struct node *node, enum array_message kind, uint64_t lines)
 {
+    if (kind <= ARRAY_FETCH_TO_WRITE)
+        return 0;
     size_t size = (size_t)__builtin_popcountll(lines) * line_bytes(node);
     return kind == ARRAY_DIFFS ? size + size / WORD : size;
 }
@@ -47,7 +49,8 @@ void wire_send(struct node *node, uint32_t peer, enum array_message kind, struct
         node, peer, kind <= ARRAY_FETCH_TO_WRITE ? MESSAGE_ARRAY_ASK : MESSAGE_ARRAY, kind, size);
     uint8_t *at = put((uint8_t *)message->words, &head, sizeof head);
     at = put(at, batch->items, batch->count * sizeof *batch->items);
-    for (const struct array_item *item = batch->items; item < batch->items + batch->count; item++) {
+    for (const struct array_item *item = batch->items;
+         kind > ARRAY_FETCH_TO_WRITE && item < batch->items + batch->count; item++) {
         const struct array_page *page = &node->store.array_pages[item->page];
         for (struct line_run run = {.lines_left = item->lines}; line_run_next(node, &run);) {
             if (kind == ARRAY_DIFFS)
@@ -95,7 +98,7 @@ uint16_t wire_send_to_sharers(struct node *node, struct array_head head,
                               const struct array_batch *batch)
 {
     uint16_t messages = 0;
-    for (uint32_t word = 0; word < node->arrays.sharer_words; word++) {
+    for (uint32_t word = 0; word < node->arrays.set_words; word++) {
         uint64_t peers = 0;
         for (uint32_t i = 0; i < batch->count; i++)
             peers |= page_sharers(node, batch->items[i].page)[word];

@@ -34,9 +34,14 @@ struct array_head {
 
 struct array_item {
     uint32_t page;
-    uint16_t passes_ownership;
-    uint16_t moves; /* that it has made, if so */
-    uint64_t lines;
+    uint8_t passes_ownership;
+    uint8_t moves;        /* that it has made, if so */
+    uint8_t is_untracked; /* in a fetch: it may be */
+    uint8_t is_held;      /* the origin has an untracked copy; in the answer: that is up to date */
+    union {
+        uint64_t lines;
+        uint64_t fingerprint; /* in a fetch: of the origin's old copy, or 0 */
+    };
 };
 
 struct array_batch {

@@ -13,7 +13,7 @@ static uint64_t partition_count(void)
 
 static size_t tables_bytes(void)
 {
-    return partition_count() * (sizeof *arrays.partitions + 2 * sizeof(uint32_t) +
+    return partition_count() * (sizeof *arrays.partitions + 4 * sizeof(uint32_t) +
                                 pages_per_partition() * sizeof *arrays.grants);
 }
 
@@ -28,7 +28,9 @@ int arrays_create(void)
         return DSM_ENOMEM;
     arrays.mapped.items = (uint32_t *)(arrays.partitions + partition_count());
     arrays.wished.items = arrays.mapped.items + partition_count();
-    arrays.grants = (struct array_grant *)(arrays.wished.items + partition_count());
+    arrays.untracked.items = arrays.wished.items + partition_count();
+    arrays.recurring.items = arrays.untracked.items + partition_count();
+    arrays.grants = (struct array_grant *)(arrays.recurring.items + partition_count());
     return DSM_OK;
 }
 

@@ -22,6 +22,13 @@ struct array_mapping {
     /* In a region's first partition: the faults there that followed no pattern. */
     uint8_t stray_faults;
     uint8_t strayed_at; /* the barrier before them */
+    bool has_untracked; /* it is in that list */
+    /* Of the pages that it last lost at a synchronisation point; see recurrence.c. */
+    uint8_t due_access;
+    uint8_t lost_at; /* the rank's acquires until then */
+    uint8_t losses;
+    bool lost_in_bulk;
+    uint32_t history; /* a bit for each phase that opened some again; it is listed unless 0 */
     /* While it is logged; see promotion.c. */
     uint16_t score;
     uint32_t scored_generation;
@@ -33,11 +40,15 @@ struct array_grant {
     uint8_t access : 2; /* that the node has counted this rank in for */
     uint8_t former : 2; /* before it was last lowered */
     uint8_t is_wanted : 1;
+    uint8_t is_untracked : 1; /* so it closes at the next acquire */
+    uint8_t is_due : 1;       /* among the pages that its partition last lost */
+    uint8_t is_apart : 1;     /* see mappings_keep_apart */
 };
 
 struct rank_arrays {
     bool need_following;       /* at synchronisation points */
     bool may_be_open;          /* some partition is not guarded */
+    bool may_be_apart;         /* some page has been */
     bool has_pages_to_protect; /* at the next barrier */
     bool is_coarse;            /* mappings have run short, so regions open whole */
     uint32_t seen_switches;
@@ -47,10 +58,18 @@ struct rank_arrays {
     uint64_t edges;
     uint64_t writable_pages;
     uint64_t demotions; /* since the last barrier */
+    uint64_t acquires;
+    uint64_t barrier;          /* the last that was passed with no other acquire beside it */
+    uint64_t barrier_acquires; /* up to and with its own */
+    uint64_t timed_acquires;   /* that came before `fresh_from` on the node's clock */
+    uint64_t fresh_from;
+    uint64_t untracked_pages; /* opened since the last acquire */
     struct array_grant *grants;
     struct array_mapping *partitions;
-    struct page_list mapped; /* partitions: all that are, and some that were */
-    struct page_list wished; /* partitions to promote */
+    struct page_list mapped;    /* partitions: all that are, and some that were */
+    struct page_list wished;    /* partitions to promote */
+    struct page_list untracked; /* partitions */
+    struct page_list recurring; /* partitions */
 };
 
 RANK_STATE struct rank_arrays arrays;
@@ -85,6 +104,11 @@ static inline bool page_is_logged(uint64_t number)
 static inline bool rank_can_share(void)
 {
     return rank.number != NO_RANK && load_relaxed(&rank.control->arrays.is_enabled);
+}
+
+static inline bool last_acquire_was_barrier(void)
+{
+    return arrays.barrier > 0 && arrays.acquires == arrays.barrier_acquires;
 }
 
 /* Sends this rank's request, and waits for the node's answer. */

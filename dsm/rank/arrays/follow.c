@@ -2,6 +2,8 @@
 
 #include "dsm/rank/arrays/hints.h"
 #include "dsm/rank/arrays/mappings.h"
+#include "dsm/rank/arrays/recurrence.h"
+#include "dsm/rank/arrays/untracked.h"
 #include "dsm/rank/view/catch_up.h"
 #include "dsm/rank/view/guards.h"
 #include "dsm/rank/view/holds.h"
@@ -157,8 +159,20 @@ void arrays_follow(void)
 {
     arrays_follow_switches();
     discard_promoted();
+    if (unlikely(arrays.untracked.count > 0))
+        untracked_close_all();
     if (unlikely(load_relaxed(&rank.control->arrays.hint_count) != arrays.seen_hints))
         hints_take();
+}
+
+void arrays_pass_barrier(uint64_t number, uint64_t acquires_before)
+{
+    if (arrays.acquires == acquires_before + 1) {
+        arrays.barrier = number;
+        arrays.barrier_acquires = arrays.acquires;
+    }
+    if (unlikely(arrays.recurring.count > 0))
+        recurrence_begin_phase();
 }
 
 int arrays_release(bool at_barrier)

@@ -30,13 +30,17 @@ void arrays_follow_switches(void);
 void arrays_follow_unheld_switches(void);
 void arrays_follow(void);
 
-/* After the rank has learnt of others' releases. Shared pages are up to date already, but their
+/* After the rank has learnt of others' releases. Tracked pages are up to date already, but their
  * later changes may be in the log. */
 static inline void arrays_acquire(void)
 {
+    arrays.acquires++;
     if (unlikely(arrays.need_following))
         arrays_follow();
 }
+
+/* After a barrier's acquire, with the count of acquires as the rank arrived. */
+void arrays_pass_barrier(uint64_t number, uint64_t acquires_before);
 
 void arrays_guard_slowly(void);
 

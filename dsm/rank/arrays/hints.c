@@ -1,6 +1,7 @@
 #include "dsm/rank/arrays/hints.h"
 
 #include "dsm/rank/arrays/mappings.h"
+#include "dsm/rank/arrays/recurrence.h"
 #include "dsm/rank/view/holds.h"
 
 enum { EARLY_PROTECTIONS = 3 };
@@ -91,6 +92,8 @@ void hints_protect_early(void)
         if (is_writable(first)) {
             mapping->protections_left--;
             arrays.has_pages_to_protect |= mapping->is_often_idle;
+            if (mapping->is_often_idle)
+                recurrence_note_loss(first, UINT64_MAX, ACCESS_WRITE);
             page_run_add_all(&run, first, pages_per_partition());
         } else if (mapping->is_often_idle) {
             mapping->protections_left = EARLY_PROTECTIONS;

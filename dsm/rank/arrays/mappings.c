@@ -5,14 +5,15 @@
 
 #include <sys/mman.h>
 
-enum { LOOK_OF_THE_VIEW = ACCESS_WRITE + 1 };
+enum { LOOK_OF_THE_VIEW = ACCESS_WRITE + 1, LOOK_APART };
 
 static unsigned look_of(uint64_t number)
 {
     enum mapping_state state = mapping_of(number)->state;
     return state < MAPPED_GUARDED    ? LOOK_OF_THE_VIEW
            : state == MAPPED_GUARDED ? ACCESS_NONE
-                                     : arrays.grants[number].access;
+                                     : arrays.grants[number].access +
+                                           arrays.grants[number].is_apart * (unsigned)LOOK_APART;
 }
 
 /* The partition after these pages is in the heap, whose last one is never used. */
@@ -85,8 +86,34 @@ static bool is_open_and_unheld(uint64_t first)
     return !is_held;
 }
 
+/* Mappings with different advice do not merge, and this advice changes nothing else for pages that
+ * are in memory. A failure only costs time. */
+static void set_apart(uint64_t first, uint64_t count, bool is_apart)
+{
+    bool changes = false;
+    for (struct array_grant *grant = arrays.grants + first; grant < arrays.grants + first + count;
+         grant++) {
+        changes |= grant->is_apart != is_apart;
+        grant->is_apart = is_apart;
+    }
+    if (changes)
+        madvise(address_at(page_start(first)), page_start(count),
+                is_apart ? MADV_RANDOM : MADV_NORMAL);
+    arrays.may_be_apart |= is_apart;
+}
+
+void mappings_keep_apart(uint64_t first, uint64_t count)
+{
+    for (uint64_t at = first; at < first + count; at = round_up(at + 1, pages_per_partition()))
+        if (!is_open(at))
+            return;
+    set_apart(first, count, true);
+}
+
 static void guard_run(uint64_t first, uint64_t count)
 {
+    if (arrays.may_be_apart)
+        set_apart(first, count, false);
     if (!try_protect(first, count, ACCESS_NONE)) {
         keep_spare_mapping(false);
         guards_free_mappings(true);
@@ -219,7 +246,9 @@ static void map_run(uint64_t first, uint64_t count)
             arrays.mapped.items[arrays.mapped.count++] = (uint32_t)(at / pages_per_partition());
         mapping->is_listed = true;
         mapping->protections_left = 1;
-        mapping->is_often_idle = false;
+        mapping->is_often_idle = mapping->lost_in_bulk = false;
+        mapping->due_access = ACCESS_NONE;
+        mapping->losses = 0;
         mapping->state = MAPPED_FULLY;
     }
     arrays.mapped_end = max_u64(arrays.mapped_end, first + count);
@@ -307,6 +336,7 @@ void grants_raise(struct page_span span, enum access access)
         struct array_grant *grant = &arrays.grants[number];
         grant->access = access & 3;
         grant->former = grant->former > access ? grant->former : ACCESS_NONE;
+        grant->is_untracked = grant->is_due = false;
     }
     if (access == ACCESS_WRITE) {
         arrays.has_pages_to_protect = true;
@@ -325,7 +355,9 @@ void grants_lower(uint64_t first, uint64_t count, enum access access)
             continue;
         count_page(number, access, grant->access, -1);
         arrays.writable_pages -= grant->access == ACCESS_WRITE;
-        grant->former = grant->access;
+        /* Which untracked pages open together is for recurrence.c to say. */
+        grant->former = grant->is_untracked ? ACCESS_NONE : grant->access;
+        grant->is_untracked = false;
         grant->access = access & 3;
     }
     store_relaxed(&rank.slot->counters[COUNT_EXCLUSIVE], arrays.writable_pages);

@@ -21,6 +21,10 @@ void mappings_apply(uint64_t first, uint64_t count);
 /* Makes every mapped page trap. */
 void mappings_guard(bool spares_held_pages);
 
+/* For open pages that are closed and opened again and again. Their mapping then never merges with
+ * its neighbours, which makes that five times cheaper. It lasts until they are guarded. */
+void mappings_keep_apart(uint64_t first, uint64_t count);
+
 /* These three may close any page that is not held, the view's included. They ask nothing of the
  * node. The first keeps the rank within its share of the kernel's mappings. */
 void mappings_make_room(void);

@@ -4,16 +4,12 @@
 #include "dsm/rank/arrays/follow.h"
 #include "dsm/rank/arrays/mappings.h"
 #include "dsm/rank/arrays/prefetch.h"
+#include "dsm/rank/arrays/request.h"
+#include "dsm/rank/arrays/untracked.h"
 #include "dsm/rank/transaction/transaction.h"
 
 /* A larger array may be used sparsely, so it gets huge pages only where it is used in order. */
 #define DENSE_ARRAY_BYTES_MAX (256 * MIB)
-
-/* The pages of the request that is being put together, which are in its spans. */
-static struct {
-    enum access access;
-    uint64_t pages;
-} wanted;
 
 /* A plain transaction must see a snapshot, and be able to roll back. */
 static bool is_for_view(uint64_t number)
@@ -34,82 +30,16 @@ static void start_request(enum access access)
 {
     if (rank_is_banned())
         arrays_give_up();
-    wanted.access = access;
-    wanted.pages = 0;
-    rank.slot->arrays.span_count = 0;
-    rank.slot->arrays.ahead = (struct page_span){0};
+    request_start(access);
 }
 
-static bool want(uint64_t number)
+/* Returns false if it was refused. */
+static bool try_open_wanted(enum array_tracking tracking)
 {
-    struct array_request *request = &rank.slot->arrays;
-    struct array_grant *grant = &arrays.grants[number];
-    if (!mappings_add(number))
-        return false;
-    if (grant->access >= wanted.access || grant->is_wanted)
-        return true;
-    struct page_span *last = request->span_count ? &request->spans[request->span_count - 1] : NULL;
-    bool extends = last && last->first + last->count == number;
-    if (wanted.pages == page_at(REGION_BYTES) ||
-        (!extends && request->span_count == ARRAY_SPANS_MAX))
-        return false;
-    if (extends)
-        last->count++;
-    else
-        request->spans[request->span_count++] = (struct page_span){(uint32_t)number, 1};
-    grant->is_wanted = true;
-    wanted.pages++;
-    return true;
-}
-
-/* With no other node, all that the node needs to know is which pages may be written. It changes a
- * partition's mode before it looks. */
-static bool try_grant_alone(const struct array_request *request)
-{
-    for (const struct page_span *span = request->spans; span < request->spans + request->span_count;
-         span++)
-        for (uint64_t number = span->first; number < span->first + span->count; number++)
-            store_relaxed(&rank.store.array_pages[number].writer_bits, UINT32_MAX);
-    atomic_thread_fence(memory_order_seq_cst);
-    for (const struct page_span *span = request->spans; span < request->spans + request->span_count;
-         span++)
-        for (uint64_t number = span->first; number < span->first + span->count; number++)
-            if (array_mode_at(&rank.store, page_start(number)) != ARRAY_SHARED)
-                return false;
-    return true;
-}
-
-static bool try_grant(const struct array_request *request)
-{
-    if (rank.store.geometry.nodes == 1)
-        return try_grant_alone(request);
-    if (arrays_ask(wanted.access == ACCESS_WRITE ? ARRAY_OPEN_TO_WRITE : ARRAY_OPEN_TO_READ) !=
-        DSM_OK)
+    int result = request_open(tracking);
+    if (result < 0)
         arrays_give_up();
-    rank_count(COUNT_FETCHES, request->pages > 0);
-    rank_count(COUNT_FETCHED, request->pages);
-    return !request->was_refused;
-}
-
-/* Returns false if one of the pages is no longer shared. */
-static bool try_open_wanted(void)
-{
-    const struct array_request *request = &rank.slot->arrays;
-    for (uint32_t i = 0; i < request->span_count; i++) {
-        grants_count(request->spans[i], wanted.access, 1);
-        for (uint64_t j = 0; j < request->spans[i].count; j++)
-            arrays.grants[request->spans[i].first + j].is_wanted = false;
-    }
-    bool is_granted = request->span_count == 0 || try_grant(request);
-    for (uint32_t i = 0; i < request->span_count; i++) {
-        if (is_granted)
-            grants_raise(request->spans[i], wanted.access);
-        else
-            grants_count(request->spans[i], wanted.access, -1);
-    }
-    if (!is_granted)
-        arrays_follow_switches();
-    return is_granted;
+    return result == DSM_OK;
 }
 
 static bool is_in_large_array(uint64_t offset)
@@ -159,7 +89,17 @@ static void want_extent(struct page_span extent, enum access access)
             access = ACCESS_WRITE;
     start_request(access);
     for (uint64_t number = extent.first; number < extent.first + extent.count; number++)
-        want(number);
+        request_add(number);
+}
+
+/* A transaction may learn of others' releases with no further acquire. */
+static enum array_tracking tracking_for(uint64_t number)
+{
+    if (opens_whole_regions() || tx_is_open())
+        return ARRAY_ALWAYS_TRACK;
+    return request_pages() >= BULK_PAGES || mapping_of(number)->lost_in_bulk
+               ? ARRAY_TRACK_UNLESS_REWRITTEN
+               : ARRAY_TRACK_UNLESS_NEW;
 }
 
 /* A refusal may come before the news of its cause has, so the caller just tries again. */
@@ -173,9 +113,9 @@ static bool try_fault(uint64_t offset, enum access access)
     } else {
         start_request(access);
         if (!was_granted)
-            rank.slot->arrays.ahead = prefetch_choose(offset, access, want);
+            rank.slot->arrays.ahead = prefetch_choose(offset, access, request_add);
     }
-    if (!try_open_wanted())
+    if (!try_open_wanted(tracking_for(number)))
         return false;
     if (was_granted)
         mappings_apply(extent.first, extent.count);
@@ -197,7 +137,8 @@ bool arrays_try_fault(uint64_t offset, bool is_store, bool may_be_store)
     return true;
 }
 
-/* The pages are held, so a shortage of mappings does not guard them again. */
+/* The pages are held, so a shortage of mappings does not guard them again, and they must
+ * outlast an acquire. */
 uint64_t arrays_try_open(uint64_t first, uint64_t count, enum access access)
 {
     struct page_span extent;
@@ -206,14 +147,15 @@ uint64_t arrays_try_open(uint64_t first, uint64_t count, enum access access)
             return 0;
         extent = mappings_extent(first);
         count = min_u64(count, extent.first + extent.count - first);
+        untracked_close(first, count);
         if (opens_whole_regions()) {
             want_extent(extent, access);
         } else {
             start_request(access);
             for (uint64_t number = first; number < first + count; number++)
-                want(number);
+                request_add(number);
         }
-    } while (!try_open_wanted());
+    } while (!try_open_wanted(ARRAY_ALWAYS_TRACK));
     make_huge_if_whole(first);
     for (uint64_t at = first & ~(pages_per_partition() - 1); at < first + count;
          at += pages_per_partition()) {

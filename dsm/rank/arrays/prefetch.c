@@ -1,9 +1,11 @@
 #include "dsm/rank/arrays/prefetch.h"
 
 #include "dsm/rank/arrays/mappings.h"
+#include "dsm/rank/arrays/recurrence.h"
 
 enum { STREAMS = 16, LONG_RUN_PAGES = 16, READ_AHEAD_PAGES = 64, STRAY_FAULTS_MAX = 18 };
 enum { STRIDE_PARTITIONS_MAX = 256, DENSE_WINDOW_PAGES_MIN = 8 };
+enum { BLOCK_GAP_PAGES_MAX = 16, BLOCK_REPEATS_MAX = 32 };
 
 /* Traps that are a constant number of bytes apart, or a single trap. */
 struct stream {
@@ -19,6 +21,13 @@ typedef bool page_taker(uint64_t number);
 
 static struct stream streams[STREAMS];
 static unsigned oldest_stream;
+
+/* The first trap on another node's page, in the last phase that had one. */
+static struct {
+    uint64_t number;
+    uint64_t barrier;
+    uint64_t repeats;
+} first_trap;
 
 static struct stream *start_stream(struct stream stream)
 {
@@ -184,6 +193,14 @@ static uint64_t want_former_run(uint64_t number, enum access access, page_taker 
     return end - first;
 }
 
+static void want_lost_with(uint64_t number, enum access access, page_taker *want)
+{
+    struct page_span extent = mappings_extent(number);
+    for (uint64_t at = extent.first; at < extent.first + extent.count; at++)
+        if (recurrence_lost_together(number, at, access))
+            want(at);
+}
+
 /* The part of the page's extent that lies in an aligned window around it. */
 static struct page_span window_around(uint64_t number, uint64_t pages)
 {
@@ -254,6 +271,51 @@ static bool follows_full_region(uint64_t number, enum access access)
     return count_open(extent, access) == extent.count;
 }
 
+static bool is_one_array(uint64_t number, uint64_t other)
+{
+    uint64_t first = page_start(min_u64(number, other));
+    uint64_t last = page_start(max_u64(number, other));
+    if ((last - first) >> PARTITION_SHIFT > STRIDE_PARTITIONS_MAX)
+        return false;
+    while (first < last && is_array(&rank.store, first))
+        first += PARTITION_BYTES;
+    return first >= last;
+}
+
+static bool was_fetched(uint64_t number)
+{
+    return load_relaxed(&rank.store.array_pages[number].flags) &
+           (ARRAY_VALID | ARRAY_UNTRACKED | ARRAY_DROPPED);
+}
+
+/* A program that reads another block in each phase probably reads it as it did the last, which
+ * began at `before`. What opens so may not be needed, so now and then traps must show that anew. */
+static bool want_block_like_last(uint64_t number, page_taker *want)
+{
+    uint64_t before = first_trap.number;
+    if (is_owned_here(number) || first_trap.barrier == load_relaxed(&rank.slot->barriers))
+        return false;
+    first_trap.number = number;
+    first_trap.barrier = load_relaxed(&rank.slot->barriers);
+    if (mapping_of(number)->losses > 1 || array_page_is_valid(&rank.store, number) ||
+        !is_one_array(before, number) || ++first_trap.repeats % BLOCK_REPEATS_MAX == 0)
+        return false;
+    uint64_t most =
+        min_u64(max_u64(before, number) - min_u64(before, number), page_at(REGION_BYTES));
+    uint64_t pages = 0;
+    want(number);
+    for (uint64_t i = 1, gap = 0;
+         i < most && gap < BLOCK_GAP_PAGES_MAX && is_array(&rank.store, page_start(before + i)) &&
+         !is_owned_here(before + i);
+         i++) {
+        gap = was_fetched(before + i) ? 0 : gap + 1;
+        if (gap == 0 && !want(number + i))
+            break;
+        pages += gap == 0;
+    }
+    return pages >= LONG_RUN_PAGES;
+}
+
 static void want_all(struct page_span span, page_taker *want)
 {
     for (uint64_t i = 0; i < span.count; i++)
@@ -268,6 +330,13 @@ struct page_span prefetch_choose(uint64_t offset, enum access access, page_taker
     if (arrays.grants[number].former < access && follows_full_region(number, access) &&
         are_local(extent)) {
         want_all(extent, want);
+        return none;
+    }
+    if (access == ACCESS_READ && want_block_like_last(number, want))
+        return none;
+    if (recurrence_lost_together(number, number, access)) {
+        want(number);
+        want_lost_with(number, access, want);
         return none;
     }
     if (want_former_run(number, access, want) >= LONG_RUN_PAGES)

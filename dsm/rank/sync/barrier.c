@@ -143,6 +143,7 @@ static int pass(struct barrier *barrier, enum wait_mode mode)
     int stored = barrier->is_bare ? DSM_OK : publish(&point);
     if (!publish_completed(stored))
         return stored;
+    uint64_t acquires = arrays.acquires;
     int result = arrive(number);
     if (result == DSM_OK)
         result = wait_for_all(barrier->kind, number, mode);
@@ -150,6 +151,8 @@ static int pass(struct barrier *barrier, enum wait_mode mode)
         result = take_results(barrier, number);
     if (result == DSM_OK && !barrier->is_bare)
         result = mode == WAIT_COUNTED ? sync_point_finish() : acquire();
+    if (result == DSM_OK && !barrier->is_bare && mode == WAIT_COUNTED)
+        arrays_pass_barrier(number, acquires);
     return later_failure(stored, result);
 }
 

@@ -2,7 +2,7 @@
 
 #include "dsm/base/memory.h"
 #include "dsm/base/table.h"
-#include "dsm/rank/arrays/arrays.h"
+#include "dsm/rank/arrays/untracked.h"
 #include "dsm/rank/view/cache.h"
 #include "dsm/rank/view/shadows.h"
 #include "dsm/store/pages.h"
@@ -55,6 +55,7 @@ static void before_fork(void)
     rank_lock();
     if (rank.phase != RANK_JOINED)
         return;
+    untracked_track_closed();
     saved.bytes_max = min_u64(SAVED_BYTES_MAX, rank.store.geometry.range);
     if (!(saved.bytes = sparse_reserve(saved.bytes_max, "fork"))) {
         warn_user("the child may see stores made after the fork: %s", dsm_last_error());

@@ -25,22 +25,35 @@ enum array_request_kind {
     ARRAY_LEAVE,       /* the same, from a rank that no longer maps it */
 };
 
+/* When a rank that opens pages to read takes untracked copies, which get no updates. */
+enum array_tracking {
+    ARRAY_ALWAYS_TRACK,
+    ARRAY_TRACK_UNLESS_NEW,       /* untracked if the node has never had the page */
+    ARRAY_TRACK_UNLESS_REWRITTEN, /* also if it has changed all over since the node had it */
+};
+
 /* The rank sets `kind` last, and the node clears it once it has set the results. */
 struct array_request {
     _Atomic uint32_t kind;
-    bool was_refused;       /* a page to open is no longer shared */
-    uint64_t pages;         /* that were fetched, or compared */
+    bool was_refused; /* a page to open is no longer shared */
+    uint8_t tracking;
+    uint64_t fresh_from; /* an untracked copy will do if it was asked for at this time or later */
+    uint64_t pages;      /* that were fetched, or compared */
     struct page_span ahead; /* to fetch without waiting */
     uint32_t span_count;
     struct page_span spans[ARRAY_SPANS_MAX];
 };
 
-/* Only the node writes these, except that a rank which needs the log clears `is_enabled`. */
+/* Only the node writes these, except that a rank which needs the log clears `is_enabled`, and that
+ * the ranks keep the clock. */
 struct array_state {
-    _Atomic bool is_enabled;      /* new arrays start shared */
-    _Atomic uint32_t switches;    /* rises after any partition's generation has */
-    _Atomic uint32_t promotions;  /* rises before a home gives up its pages */
-    _Atomic uint32_t writer_bits; /* of the slots that must ask for a release */
+    _Atomic bool is_enabled;        /* new arrays start shared */
+    _Atomic uint32_t switches;      /* rises after any partition's generation has */
+    _Atomic uint32_t promotions;    /* rises before a home gives up its pages */
+    _Atomic uint32_t writer_bits;   /* of the slots that must ask for a release */
+    _Atomic uint64_t clock;         /* orders the ranks' acquires and the node's fetches */
+    _Atomic uint64_t timed_barrier; /* was over by `barrier_time` */
+    _Atomic uint64_t barrier_time;
     _Atomic uint64_t hint_count;
     _Atomic uint32_t hinted[ARRAY_HINTS_MAX]; /* a ring of partitions in which a page got a hint */
 };
