@@ -82,6 +82,10 @@ struct process_scan {
  * program notices nothing: no sleep ends early and no call fails with EINTR. */
 void process_scan(const struct process_scan *scan);
 
+/* Runs `call` while the program's other threads are stopped as in a scan, and under its rules.
+ * Those that are parked or wait in a redirected call go on. */
+void process_run_alone(void (*call)(void *context), void *context);
+
 pid_t process_thread_id(void);
 
 enum thread_role {

@@ -108,3 +108,27 @@ void process_scan(const struct process_scan *scan)
     warn_if_unresponsive(entries, count);
     pthread_mutex_unlock(&scan_lock);
 }
+
+struct lone_call {
+    void (*call)(void *context);
+    void *context;
+};
+
+static intptr_t run_alone(uintptr_t argument)
+{
+    const struct lone_call *lone = (const struct lone_call *)argument;
+    actions_adopt_faults();
+    pthread_mutex_lock(&scan_lock);
+    size_t count;
+    stop_threads(&count);
+    lone->call(lone->context);
+    stop_release();
+    pthread_mutex_unlock(&scan_lock);
+    return 0;
+}
+
+/* It parks first, or else each redirected call in it would wait for the stop to end. */
+void process_run_alone(void (*call)(void *context), void *context)
+{
+    process_park(run_alone, (uintptr_t) & (struct lone_call){call, context});
+}

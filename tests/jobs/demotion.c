@@ -363,6 +363,14 @@ static void *count_in_each_page(void *argument)
     return NULL;
 }
 
+static void *count_in_first_page(void *argument)
+{
+    volatile uint64_t *word = argument;
+    for (; !board->done; passes++)
+        CHECK_EQ((*word)++, passes);
+    return NULL;
+}
+
 static void wait_for_a_pass(void)
 {
     uint64_t before = passes;
@@ -404,6 +412,57 @@ static void prefetched_pages_lose_no_store_in_a_demotion(void)
     }
 }
 
+static int pipe_ends[2];
+static _Atomic pid_t reader_id;
+
+static void *read_a_word(void *word)
+{
+    reader_id = gettid();
+    CHECK_EQ(read(pipe_ends[0], word, sizeof(uint64_t)), sizeof(uint64_t));
+    return NULL;
+}
+
+enum { BY_LOAD, BY_TRANSACTION, AFTER_ANOTHER_RANK };
+
+/* The page that the kernel is to fill cannot be protected while it goes to the view. */
+static void thread_keeps_its_stores_beside_a_blocked_read(void)
+{
+    CHECK_OK(pipe(pipe_ends));
+    for (uint64_t round = 1; round <= 8; round++) {
+        uint64_t *words = array_new(WORDS);
+        pthread_t reader = 0, counter = 0;
+        board->done = false;
+        passes = 0;
+        reader_id = 0;
+        if (my_rank == 0) {
+            CHECK_OK(pthread_create(&reader, NULL, read_a_word, words + 2));
+            EVENTUALLY(reader_id && process_state(reader_id) == 'S');
+            if (variant == BY_TRANSACTION)
+                CHECK_OK(dsm_begin(DSM_DECLARED));
+            CHECK_OK(pthread_create(&counter, NULL, count_in_first_page, words));
+            wait_for_a_pass();
+        }
+        meet();
+        if (my_rank == 1 && variant == AFTER_ANOTHER_RANK)
+            demote(words + 1);
+        meet();
+        if (my_rank == 0) {
+            demote(words + 1);
+            wait_for_a_pass();
+            board->done = true;
+            CHECK_OK(pthread_join(counter, NULL));
+            if (variant == BY_TRANSACTION)
+                CHECK_OK(dsm_commit());
+            CHECK_EQ(write(pipe_ends[1], &round, sizeof round), sizeof round);
+            CHECK_OK(pthread_join(reader, NULL));
+            board->tally = passes;
+        }
+        barrier();
+        CHECK_EQ(words[0], board->tally);
+        CHECK_EQ(words[2], round);
+    }
+}
+
 static const struct job_case cases[] = {
     VARIANT(short_transaction_demotes_only_its_partition, PLAIN, 2, PAIR_SETTINGS),
     VARIANT(short_transaction_demotes_only_its_partition, DECLARED, 2, UP_TO_2_NODES),
@@ -421,6 +480,9 @@ static const struct job_case cases[] = {
     CASE(large_object_takes_the_place_of_a_mapped_array, 2, PAIR_SETTINGS),
     VARIANT(prefetched_pages_lose_no_store_in_a_demotion, TRAP_ELSEWHERE, 2, PAIR_SETTINGS),
     VARIANT(prefetched_pages_lose_no_store_in_a_demotion, LOAD_THERE, 2, PAIR_SETTINGS),
+    VARIANT(thread_keeps_its_stores_beside_a_blocked_read, BY_LOAD, 2, PAIR_SETTINGS),
+    VARIANT(thread_keeps_its_stores_beside_a_blocked_read, BY_TRANSACTION, 2, UP_TO_2_NODES),
+    VARIANT(thread_keeps_its_stores_beside_a_blocked_read, AFTER_ANOTHER_RANK, 2, UP_TO_2_NODES),
 };
 
 JOB_MAIN(cases)

@@ -1,5 +1,6 @@
 #include "dsm/rank/arrays/follow.h"
 
+#include "dsm/process/process.h"
 #include "dsm/rank/arrays/hints.h"
 #include "dsm/rank/arrays/mappings.h"
 #include "dsm/rank/arrays/recurrence.h"
@@ -29,20 +30,78 @@ static void map_view(uint64_t first, uint64_t count, enum access access)
         mappings_free(attempt);
 }
 
+/* A call holds its pages before it opens them. */
+static bool is_being_filled(uint64_t number)
+{
+    return held_access_by(number, HELD_BY_CALL) == ACCESS_WRITE &&
+           arrays.grants[number].access == ACCESS_WRITE;
+}
+
+static void open_in_view(uint64_t first, uint64_t count, enum access access)
+{
+    for (uint64_t number = first; number < first + count; number++)
+        shadow_save(number);
+    map_view(first, count, access);
+    view_open(first, count, access, IDLE_MAX_RUN);
+}
+
+/* The stores in these bytes are the node's to publish, so they go into the shadows too. */
+static void copy_to_view(uint64_t first, uint64_t count)
+{
+    const struct store *store = &rank.store;
+    for (uint64_t offset = page_start(first); offset < page_start(first + count);
+         offset += view.page_bytes) {
+        file_read(store, view.spare_page, file_array_copies(store) + offset, view.page_bytes);
+        file_write(store, file_view(store, rank.slot_index) + offset, view.spare_page,
+                   view.page_bytes);
+    }
+    view_mark_present(first, count, view.mark.seq, false);
+    open_in_view(first, count, ACCESS_WRITE);
+}
+
+static void copy_those_being_filled(void *context)
+{
+    const struct page_span *span = context;
+    struct page_run run = {.apply = copy_to_view};
+    for (uint64_t number = span->first; number < span->first + span->count; number++)
+        if (is_being_filled(number))
+            page_run_add(&run, number);
+    page_run_flush(&run);
+}
+
+/* The view gets held pages before it is mapped, so another thread's store must wait meanwhile. A
+ * page that the kernel is filling cannot be protected. It goes to the view at once, while the
+ * threads are stopped, and later catches up with what the kernel and others have stored. */
+static void keep_stores_from_held_pages(uint64_t first, uint64_t count)
+{
+    struct page_run run = {.apply = mappings_protect};
+    bool some_are_being_filled = false;
+    for (uint64_t number = first; number < first + count; number++) {
+        if (is_being_filled(number))
+            some_are_being_filled = true;
+        else if (arrays.grants[number].access == ACCESS_WRITE)
+            page_run_add(&run, number);
+    }
+    page_run_flush(&run);
+    if (some_are_being_filled)
+        process_run_alone(copy_those_being_filled,
+                          &(struct page_span){(uint32_t)first, (uint32_t)count});
+}
+
 /* A page that the kernel may be using goes from one mapping to the other without being closed. */
 static void return_to_view(uint64_t first, uint64_t count)
 {
     for (uint64_t at = first, next; at < first + count; at = next) {
         enum access held = held_access(at);
-        for (next = at + 1; next < first + count && held_access(next) == held;)
+        for (next = at + 1; next < first + count && held_access(next) == held &&
+                            is_being_filled(next) == is_being_filled(at);)
             next++;
-        if (held != ACCESS_NONE)
+        if (held == ACCESS_NONE) {
+            map_view(at, next - at, ACCESS_NONE);
+        } else if (!is_being_filled(at)) {
             fetch_pages(at, next - at);
-        for (uint64_t number = at; held != ACCESS_NONE && number < next; number++)
-            shadow_save(number);
-        map_view(at, next - at, held);
-        if (held != ACCESS_NONE)
-            view_open(at, next - at, held, IDLE_MAX_RUN);
+            open_in_view(at, next - at, held);
+        }
     }
 }
 
@@ -55,24 +114,13 @@ static bool are_shared(uint64_t first, uint64_t count)
     return true;
 }
 
-/* The view gets held pages before it is mapped, so another thread's store must wait meanwhile. */
-static void protect_unless_in_call(uint64_t first, uint64_t count)
-{
-    struct page_run run = {.apply = mappings_protect};
-    for (uint64_t number = first; number < first + count; number++)
-        if (arrays.grants[number].access == ACCESS_WRITE &&
-            held_access_by(number, HELD_BY_CALL) != ACCESS_WRITE)
-            page_run_add(&run, number);
-    page_run_flush(&run);
-}
-
 /* For mapped partitions. Stores that were made before a demotion began are part of it, and the node
  * commits the later ones. A wait fails only if the rank can never commit again. */
 static void leave(uint64_t first, uint64_t count)
 {
     bool is_held = holds_any(first, count);
     if (is_held)
-        protect_unless_in_call(first, count);
+        keep_stores_from_held_pages(first, count);
     if (is_held && (arrays_ask_for(ARRAY_DEMOTE, first, count) != DSM_OK ||
                     arrays_ask_for(ARRAY_COMMIT_REST, first, count) != DSM_OK))
         arrays_give_up();

@@ -69,6 +69,11 @@ void process_scan(const struct process_scan *scan)
 }
 
 /* A rank's program has one thread. */
+void process_run_alone(void (*call)(void *context), void *context)
+{
+    call(context);
+}
+
 pid_t process_thread_id(void)
 {
     return 1;
