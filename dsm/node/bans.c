@@ -57,7 +57,7 @@ static void ban(struct node *node, uint32_t index)
 {
     struct slot *slot = &node->control->slots[index];
     if (slot->rank == NO_RANK || atomic_load(&slot->log_pin) != NOT_READING ||
-        atomic_load(&slot->counters[COUNT_EXCLUSIVE]) > 0) {
+        atomic_load(&slot->may_write_arrays)) {
         node->io.kill(node->io.context, index);
         return;
     }

@@ -101,6 +101,7 @@ struct slot {
     struct slot_waits waits;
     struct array_request arrays;
     struct slot_lease lease;
+    _Atomic bool may_write_arrays; /* some page of the node's copy is open to its stores */
     _Alignas(CACHE_LINE) struct thin_lock thin_locks[THIN_LOCKS_MAX];
 };
 

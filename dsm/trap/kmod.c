@@ -122,8 +122,7 @@ static bool set(struct trap *trap, uint64_t offset, uint64_t size, enum access f
     return true;
 }
 
-/* The kernel never merges the module's mappings. Pages that are open stay so, since their states
- * are in the touch log. */
+/* Pages that are open stay so, since their states are in the touch log. */
 static bool remap(struct trap *trap, uint64_t offset, uint64_t size, enum access access)
 {
     trap->changes_left -= trap->changes_left > 0;
@@ -134,7 +133,7 @@ static bool remap(struct trap *trap, uint64_t offset, uint64_t size, enum access
 }
 
 const struct trap_backend trap_kmod = {
-    .name = "kmod", .attach = attach, .set = set, .remap = remap};
+    .name = "kmod", .attach = attach, .set = set, .remap = remap, .mappings_never_merge = true};
 
 void kmod_arm(const struct trap *trap, uint64_t first, uint64_t count, bool armed)
 {

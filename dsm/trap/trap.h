@@ -35,6 +35,9 @@ struct trap_backend {
     /* The first of these pages trapped though they all have `access`: the kernel reclaimed it, or
      * another thread has opened it since. The others may be mapped again too. */
     void (*restore)(struct trap *trap, uint64_t offset, uint64_t size, enum access access);
+
+    /* So each `remap` leaves a mapping of its own, until a larger one replaces it. */
+    bool mappings_never_merge;
 };
 
 struct trap {

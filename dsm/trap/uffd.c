@@ -237,4 +237,10 @@ static void restore(struct trap *trap, uint64_t offset, uint64_t size, enum acce
         map_pages(trap, offset, size, access);
 }
 
-const struct trap_backend trap_uffd = {"uffd", attach, set, remap, reset, expose, restore};
+const struct trap_backend trap_uffd = {.name = "uffd",
+                                       .attach = attach,
+                                       .set = set,
+                                       .remap = remap,
+                                       .reset = reset,
+                                       .expose = expose,
+                                       .restore = restore};

@@ -135,12 +135,12 @@ static bool is_guarded(uint64_t first)
 }
 
 /* The partitions become part of the view's mapping. If that fails, they are closed all the same.
- * The module's mappings never merge, so there guards_free_mappings maps the view again as a whole.
+ * Where mappings never merge, guards_free_mappings maps the view again as a whole instead.
  */
 static void detach_run(uint64_t first, uint64_t count)
 {
     struct trap *trap = &guards.trap;
-    if (trap->backend->reset)
+    if (!trap->backend->mappings_never_merge)
         trap->backend->remap(trap, page_start(first), page_start(count), ACCESS_NONE);
     set_closed(first, count, MAPPED_DETACHED);
 }
@@ -330,6 +330,12 @@ void grants_count(struct page_span span, enum access access, int change)
     }
 }
 
+static void show_writable_pages(void)
+{
+    store_relaxed(&rank.slot->may_write_arrays, arrays.writable_pages > 0);
+    store_relaxed(&rank.slot->counters[COUNT_EXCLUSIVE], arrays.writable_pages);
+}
+
 void grants_raise(struct page_span span, enum access access)
 {
     for (uint64_t number = span.first; number < span.first + span.count; number++) {
@@ -341,7 +347,7 @@ void grants_raise(struct page_span span, enum access access)
     if (access == ACCESS_WRITE) {
         arrays.has_pages_to_protect = true;
         arrays.writable_pages += span.count;
-        store_relaxed(&rank.slot->counters[COUNT_EXCLUSIVE], arrays.writable_pages);
+        show_writable_pages();
     }
     protect(span.first, span.count, access);
     count_edges(span.first, span.count);
@@ -360,7 +366,7 @@ void grants_lower(uint64_t first, uint64_t count, enum access access)
         grant->is_untracked = false;
         grant->access = access & 3;
     }
-    store_relaxed(&rank.slot->counters[COUNT_EXCLUSIVE], arrays.writable_pages);
+    show_writable_pages();
 }
 
 /* Partitions that are closed stay so. */
