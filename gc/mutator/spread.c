@@ -81,7 +81,8 @@ static uint64_t take_offer(uint64_t bytes, uint64_t barrier)
         return 0;
     pins_add(object);
     /* A view skips its own rank's commits, and this one wrote the header. */
-    if (view.pages[page_at(object)].flags & PAGE_PRESENT)
+    if (view.partition_listed[object >> PARTITION_SHIFT] &&
+        (view.pages[page_at(object)].flags & PAGE_PRESENT))
         view_drop(page_at(object), 1);
     if (rank.checks)
         occupants_note_large(object, TYPE_BYTES, max_u64(bytes, 1));
