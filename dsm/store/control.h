@@ -100,8 +100,8 @@ struct slot {
     struct slot_request request;
     struct slot_waits waits;
     struct array_request arrays;
-    struct slot_lease lease;
     _Atomic bool may_write_arrays; /* some page of the node's copy is open to its stores */
+    struct slot_lease lease;
     _Alignas(CACHE_LINE) struct thin_lock thin_locks[THIN_LOCKS_MAX];
 };
 

@@ -333,6 +333,8 @@ static void send_array_pages(struct input *input)
         items[i] = (struct array_item){.page = array_page_of(byte),
                                        .passes_ownership = byte >> 3 & 1,
                                        .moves = byte >> 4 & 3,
+                                       .is_untracked = byte >> 4 & 1,
+                                       .is_held = byte >> 5 & 1,
                                        .lines = byte & 64    ? 0
                                                 : byte & 128 ? take_word(input)
                                                              : ALL_LINES};
@@ -394,6 +396,8 @@ static void ask_as_rank(enum array_request_kind kind, uint32_t number)
         atomic_store(&page->openers, 1);
         atomic_fetch_or(&page->writers, kind == ARRAY_OPEN_TO_WRITE);
     }
+    request->tracking = kind == ARRAY_OPEN_TO_READ ? (uint8_t)(number % 3) : ARRAY_ALWAYS_TRACK;
+    request->fresh_from = atomic_fetch_add(&node.control->arrays.clock, 1) + 1;
     request->span_count = 1;
     request->spans[0] =
         opens ? (struct page_span){number, 1} : (struct page_span){number - number % pages, pages};

@@ -5,6 +5,8 @@
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/wait.h>
+#include <unistd.h>
 
 /* Ranks 0 and 1 are on one node, and so are 2 and 3. No synchronisation point comes between. */
 static void ranks_of_a_node_map_the_same_memory(void)
@@ -98,10 +100,7 @@ static void repeated_pattern_stops_trapping(void)
     uint64_t probes_max = is_alone ? 0 : ROUNDS * 3 / 4;
     uint64_t *pairs = array_new((size_t)2 * CELLS);
     CHECK_LE(repeat_pattern(&(struct grids){{pairs, pairs + 1}, 2}), probes_max);
-    /* A grid that is idle in every other round may be protected, and lies in two regions at most.
-     */
-    CHECK_LE(repeat_pattern(&(struct grids){{array_new(CELLS), array_new(CELLS)}, 1}),
-             is_alone ? 0 : probes_max + 2 * ROUNDS);
+    CHECK_LE(repeat_pattern(&(struct grids){{array_new(CELLS), array_new(CELLS)}, 1}), probes_max);
     CHECK_EQ(counter("array.demoted"), 0);
 }
 
@@ -172,6 +171,155 @@ static void lone_writer_neither_compares_nor_sends(void)
     barrier();
     check_writes_become_free(words, PAGES, last_rank);
     pattern_check(words, 1, page_words - 1, variant != UNTOUCHED);
+}
+
+/* Enough for untracked copies. Pages open in advance between their 8th and 72nd loss. */
+enum { BULK_PAGES = 256, STEADY_FROM = 16, STEADY_TO = 32 };
+enum { ALL_PAGES = 1, EVERY_FOURTH_PAGE = 4 };
+
+static void rewritten_pages_travel_once_and_take_no_trap(void)
+{
+    size_t count = (size_t)variant * BULK_PAGES * page_words;
+    uint64_t *words = array_new(2 * count);
+    uint64_t sent = 0, compares = 0, faults = 0, served = 0;
+    for (uint64_t round = 1; round < STEADY_TO; round++) {
+        if (round == STEADY_FROM) {
+            sent = settled_counter("array.sent");
+            served = settled_counter("page.served");
+            compares = counter("page.compares");
+            faults = counter("trap.faults");
+        }
+        for (uint64_t version = 2 * round; version <= 2 * round + 1; version++) {
+            if (my_rank == 0)
+                pattern_fill(words, 0, count, version);
+            barrier();
+        }
+        for (size_t at = 0; my_rank >= rank_count / 2 && at < count;
+             at += (size_t)variant * page_words)
+            pattern_check(words, at, page_words, 2 * round + 1);
+        barrier();
+    }
+    CHECK_EQ(counter("trap.faults") - faults, 0);
+    /* The few pages of the first traps may be tracked. The readers share one fetch of the rest. */
+    uint64_t pages = (uint64_t)(STEADY_TO - STEADY_FROM) * BULK_PAGES;
+    CHECK_LE(counter("page.compares") - compares, pages / 8);
+    CHECK_LE(settled_counter("array.sent") - sent + settled_counter("page.served") - served,
+             pages + pages / 8);
+}
+
+/* Both grids stay tracked, and each is write-protected while the other is written. */
+static void idle_grid_is_neither_compared_nor_trapped_on(void)
+{
+    uint64_t *grids[2] = {spread_pages((size_t)2 * BULK_PAGES),
+                          spread_pages((size_t)2 * BULK_PAGES)};
+    uint64_t compares = 0, faults = 0;
+    for (uint64_t round = 1; round < (uint64_t)2 * STEADY_TO; round++) {
+        if (round == (uint64_t)2 * STEADY_FROM) {
+            compares = counter("page.compares");
+            faults = counter("trap.faults");
+        }
+        if (my_rank == 0)
+            mark_pages(grids[round % 2], BULK_PAGES, round);
+        barrier();
+        if (my_rank == 1)
+            check_marks(grids[round % 2], BULK_PAGES, round);
+    }
+    CHECK(my_rank != 0 || counter("trap.faults") == faults);
+    CHECK_LE(counter("page.compares") - compares,
+             (uint64_t)2 * (STEADY_TO - STEADY_FROM) * BULK_PAGES);
+}
+
+static void input_travels_once(void)
+{
+    size_t count = BULK_PAGES * page_words;
+    uint64_t *words = array_new(2 * count);
+    if (my_rank == 0)
+        pattern_fill(words, 0, count, 1);
+    barrier();
+    uint64_t bytes = settled_counter("net.bytes"), faults = 0;
+    for (int phase = 0; phase < 6; phase++) {
+        faults = phase == 2 ? counter("trap.faults") : faults;
+        pattern_check(words, 0, count, 1);
+        barrier();
+    }
+    CHECK_EQ(counter("trap.faults") - faults, 0);
+    CHECK_LE(settled_counter("net.bytes") - bytes, count * sizeof *words * 9 / 8);
+    CHECK_EQ(counter("page.compares"), 0);
+}
+
+/* As in a factorisation: the writer keeps all of its blocks open, and each is read once. */
+static void next_block_takes_one_trap_and_no_shadow(void)
+{
+    enum { BLOCKS = 24, BLOCK_PAGES = 64, LEARNT = 12 };
+    size_t count = BLOCK_PAGES * page_words;
+    uint64_t *words = array_new(2 * count * BLOCKS);
+    uint64_t faults = 0, compares = 0;
+    for (size_t block = 0; block < BLOCKS; block++) {
+        faults = block == LEARNT ? counter("trap.faults") : faults;
+        compares = block == LEARNT ? counter("page.compares") : compares;
+        if (my_rank == 0)
+            pattern_fill(words, block * count, (BLOCKS - block) * count, block + 1);
+        barrier();
+        if (my_rank == 1)
+            pattern_check(words, block * count, count, block + 1);
+    }
+    barrier();
+    CHECK_LE(counter("trap.faults") - faults, BLOCKS - LEARNT);
+    CHECK_LE(counter("page.compares") - compares, BLOCK_PAGES);
+}
+
+enum { BY_LOCK, BY_TRANSACTION };
+
+static void pass_turn(uint64_t *turn)
+{
+    if (variant == BY_LOCK) {
+        CHECK_OK(dsm_lock(1));
+        CHECK_OK(dsm_unlock(1));
+        return;
+    }
+    DSM_TX(DSM_DECLARED | DSM_LATEST)
+        DSM_SET(*turn, DSM_GET(*turn) + 1);
+}
+
+/* Ranks 2 and 3 share a node, and all of it happens between two barriers. */
+static void untracked_copy_ends_at_any_acquire(void)
+{
+    size_t count = BULK_PAGES * page_words;
+    uint64_t *words = array_new(2 * count);
+    uint64_t *turn = shared_words(1);
+    for (uint64_t round = 1; round <= 6; round++) {
+        if (my_rank == 0) {
+            pattern_fill(words, 0, count, round);
+            pass_turn(turn);
+        }
+        meet();
+        if (my_rank >= 2 && (round + my_rank) % 3 != 0) {
+            pass_turn(turn);
+            pattern_check(words, 0, count, round);
+        }
+        meet();
+    }
+    CHECK_LE((uint64_t)2 * BULK_PAGES, settled_counter("page.served"));
+}
+
+static void child_reads_what_its_parent_read_before_a_barrier(void)
+{
+    size_t count = BULK_PAGES * page_words;
+    uint64_t *words = array_new(2 * count);
+    if (my_rank == 0)
+        pattern_fill(words, 0, count, 1);
+    barrier();
+    pattern_check(words, 0, count, 1);
+    barrier();
+    int status;
+    pid_t child = fork();
+    if (child == 0) {
+        pattern_check(words, 0, count, 1);
+        _exit(0);
+    }
+    CHECK_EQ(waitpid(child, &status, 0), child);
+    CHECK_EQ(status, 0);
+    barrier();
 }
 
 /* Each rank has every fourth byte. The even ranks make their nodes send and receive, while the odd
@@ -305,6 +453,14 @@ static const struct job_case cases[] = {
     VARIANT(lone_writer_neither_compares_nor_sends, UNTOUCHED, 3, SEVERAL_NODES),
     VARIANT(lone_writer_neither_compares_nor_sends, FILLED_AT_HOME, 3, SEVERAL_NODES),
     VARIANT(lone_writer_neither_compares_nor_sends, READ_BY_ALL, 3, SEVERAL_NODES),
+    VARIANT(rewritten_pages_travel_once_and_take_no_trap, ALL_PAGES, 4, NODES_2),
+    VARIANT(rewritten_pages_travel_once_and_take_no_trap, EVERY_FOURTH_PAGE, 2, NODES_2),
+    CASE(idle_grid_is_neither_compared_nor_trapped_on, 2, NODES_2),
+    CASE(input_travels_once, 2, NODES_2),
+    CASE(next_block_takes_one_trap_and_no_shadow, 2, NODES_2),
+    VARIANT(untracked_copy_ends_at_any_acquire, BY_LOCK, 4, NODES_2),
+    VARIANT(untracked_copy_ends_at_any_acquire, BY_TRANSACTION, 4, NODES_2),
+    CASE(child_reads_what_its_parent_read_before_a_barrier, 2, NODES_2),
     CASE(sibling_stores_while_its_node_sends_and_receives, 4, NODES_2 | ENGINES),
     CASE(heir_sees_no_store_of_a_dead_holder, 2, UP_TO_2_NODES, .options = "--keep-going",
          .exit_code = 128 + SIGKILL, .unfinished = 1),

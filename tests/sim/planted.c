@@ -3,6 +3,7 @@
 #include "dsm/base/diff.h"
 #include "dsm/node/arrays/changes.h"
 #include "dsm/node/arrays/release.h"
+#include "dsm/rank/arrays/untracked.h"
 #include "dsm/rank/stored/durable.h"
 #include "dsm/storage/disk/access.h"
 #include "dsm/storage/disk/copy.h"
@@ -186,6 +187,21 @@ bool __wrap_changes_on_updates(struct node *node, uint32_t peer, const struct ar
     if (masks->count > 0 && is_planted("no-masks"))
         memset(masks->items, 0, masks->count * WORD);
     return __real_changes_on_updates(node, peer, parcel);
+}
+
+/* An untracked copy stays open after an acquire. */
+WRAPPED(untracked_close_all);
+void __wrap_untracked_close_all(void)
+{
+    if (!is_planted("no-closing"))
+        __real_untracked_close_all();
+}
+
+/* An untracked copy from before the acquire opens again. */
+WRAPPED(untracked_fresh_from);
+uint64_t __wrap_untracked_fresh_from(void)
+{
+    return is_planted("old-copies") ? 0 : __real_untracked_fresh_from();
 }
 
 /* The node is preempted between loading a word and storing it. */

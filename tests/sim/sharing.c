@@ -2,6 +2,7 @@
 
 #include "dsm/node/arrays/homes.h"
 #include "dsm/node/arrays/verify.h"
+#include "dsm/rank/arrays/recurrence.h"
 #include "tests/sim/faults.h"
 
 #include <inttypes.h>
@@ -73,6 +74,10 @@ bool __wrap_arrays_on_message(struct node *node, uint32_t peer, const struct mes
                     !page_is_live(node, parcel.items->page, parcel.seq) ||
                     page_mode(node, parcel.items->page) != ARRAY_FROZEN,
                 "arrays: page %u was frozen with a diff in flight", parcel.items->page);
+        for (uint32_t i = 0; kind == ARRAY_COPIES && i < parcel.head.count; i++) {
+            events[EVENT_ARRAY_UNTRACKED] += parcel.items[i].is_untracked;
+            events[EVENT_ARRAY_UNCHANGED] += parcel.items[i].is_held;
+        }
         events[EVENT_ARRAY_DROPS] += kind == ARRAY_DROPS;
         events[EVENT_ARRAY_FORWARDED] += kind <= ARRAY_FETCH_TO_WRITE && parcel.head.origin != peer;
         events[EVENT_ARRAY_LATE] +=
@@ -91,6 +96,14 @@ void __wrap_page_hint(struct node *node, uint64_t number, enum array_hint hint)
     if (load_relaxed(&node->store.array_pages[number].hint) < hint)
         events[hint == HINT_CLOSE ? EVENT_ARRAY_PROBES : EVENT_ARRAY_IDLE]++;
     __real_page_hint(node, number, hint);
+}
+
+WRAPPED(recurrence_begin_phase);
+void __wrap_recurrence_begin_phase(void)
+{
+    uint64_t fetches = load_relaxed(&rank.slot->counters[COUNT_FETCHES]);
+    __real_recurrence_begin_phase();
+    events[EVENT_ARRAY_FORESEEN] += load_relaxed(&rank.slot->counters[COUNT_FETCHES]) > fetches;
 }
 
 WRAPPED(homes_serve_rest);

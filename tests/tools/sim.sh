@@ -110,7 +110,7 @@ test_bugs_in_collective_calls_are_caught() {
 
 test_bugs_in_sharing_arrays_are_caught() {
     local bug
-    for bug in whole-words no-acks no-masks no-leftovers; do
+    for bug in whole-words no-acks no-masks no-leftovers no-closing old-copies; do
         SIM_BUG=$bug catches "${sim}_planted" 'arrays: byte' shared
     done
 }
