@@ -16,7 +16,7 @@ static bool is_kept(const struct store *store, const struct entry *entry)
 static bool can_span(const struct store *store, uint32_t seat, uint64_t start, uint64_t end)
 {
     for (uint64_t at = start; at < end; at += store->page_bytes)
-        if (at - start == GAP_BYTES_MAX ||
+        if (end - start > GAP_BYTES_MAX ||
             lease_holder(lease_at(store, at >> store->geometry.page_shift)) != seat + 1)
             return false;
     return true;
@@ -44,7 +44,7 @@ static uint32_t list_runs(const struct store *store, struct packed_entries entri
 {
     uint32_t count = 0;
     for (const struct entry *entry; (entry = packed_next(&entries));) {
-        if (entry->kind != ENTRY_WRITE || !is_kept(store, entry))
+        if (entry->kind == ENTRY_NOTE || !is_kept(store, entry))
             continue;
         if (count == CHANGED_RUNS_MAX)
             return 0;
@@ -63,8 +63,8 @@ static size_t copy_rest(const struct store *store, const struct commit_request *
         if (entry->kind == ENTRY_NOTE)
             draft_note(&draft, (uint32_t)entry->node, entry_bytes(entry), entry->length);
         else
-            draft_write(&draft, entry->offset, entry->length,
-                        entry->kind == ENTRY_WRITE ? entry_masks(entry) : NULL, entry_bytes(entry));
+            draft_write(&draft, entry->offset, entry->length, entry_masks(entry),
+                        entry_bytes(entry));
     }
     if (request->operation.kind != OPERATION_NONE)
         draft_operation(&draft, &request->operation);

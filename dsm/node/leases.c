@@ -3,6 +3,8 @@
 
 /* A ring that stays empty so often is left to its rank, so that the node can sleep. */
 enum { IDLE_LOOKS_MAX = 8 };
+/* Longer than anyone who recalls leases takes to try again. */
+#define RECALL_NS (5 * MILLISECOND)
 
 int leases_open(struct node *node)
 {
@@ -120,10 +122,16 @@ bool leases_fence_is_passed(const struct node *node, uint64_t fence)
     return fence <= node->leases.fence_passed;
 }
 
+void leases_recall(struct node *node)
+{
+    node->leases.is_due |= !node->leases.recalls_until_ns;
+    node->leases.recalls_until_ns = node_now_ns(node) + RECALL_NS;
+}
+
 static bool is_recall_wanted(const struct node *node)
 {
     uint16_t reserved_by = atomic_load(&node->control->token.reserved_by);
-    return node->leases.service_recalls ||
+    return node->leases.recalls_until_ns ||
            (reserved_by && reserved_by != RESERVED_ELSEWHERE &&
             atomic_load(&node->control->slots[reserved_by - 1].lease.wants_recall));
 }
@@ -169,6 +177,8 @@ uint64_t leases_step(struct node *node, uint64_t now_ns)
     leases->is_due = false;
     if (!leases->space.merger)
         return NEVER;
+    if (now_ns >= leases->recalls_until_ns)
+        leases->recalls_until_ns = 0;
     if (leases->fence_begun == leases->fence_passed && leases->fence_asked > leases->fence_begun)
         begin_fence(node);
     if (load_relaxed(&state->active_count) > 0 && has_token(node) && is_recall_wanted(node))
@@ -176,7 +186,7 @@ uint64_t leases_step(struct node *node, uint64_t now_ns)
     uint64_t due_ns = step_rings(node, now_ns);
     if (leases->fence_begun > leases->fence_passed)
         try_pass_fence(node);
-    return due_ns;
+    return min_u64(due_ns, leases->recalls_until_ns ? leases->recalls_until_ns : NEVER);
 }
 
 void leases_call_back(struct node *node, const struct callees *callees)

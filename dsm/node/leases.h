@@ -34,7 +34,7 @@ struct leases {
     uint64_t fence_begun;
     uint64_t fence_passed;
     bool is_due;
-    bool service_recalls; /* the service waits until no rank has a term */
+    uint64_t recalls_until_ns; /* a commit of the node's own waits for terms to end; 0 if none */
 };
 
 int leases_open(struct node *node);
@@ -51,6 +51,8 @@ bool leases_fence_is_passed(const struct node *node, uint64_t fence);
 
 /* With the token: has those seats end their terms. It releases the latch. */
 void leases_call_back(struct node *node, const struct callees *callees);
+/* For a commit of the node's own that meets leases: all terms end, and for a while none begins. */
+void leases_recall(struct node *node);
 /* For a rank that leaves. Returns false until the log says that its term has ended. */
 bool leases_try_dismiss(struct node *node, uint32_t slot);
 

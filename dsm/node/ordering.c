@@ -238,7 +238,7 @@ bool ordering_on_commit(struct node *node, uint32_t peer, const struct message *
 static void hold_terms(struct node *node, bool for_a_request)
 {
     _Atomic bool *held = &node->control->leases.terms_held;
-    if (load_relaxed(held) != (for_a_request || node->leases.service_recalls))
+    if (load_relaxed(held) != (for_a_request || node->leases.recalls_until_ns))
         atomic_store(held, !load_relaxed(held));
 }
 

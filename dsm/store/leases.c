@@ -159,6 +159,7 @@ static void install_lessee(const struct store *store, const struct entry *entry,
         return;
     store_release(&lessee->term, entry->term_change & TERM_BEGINS ? seq : 0);
     seat_set_put(&state->active, seat, entry->term_change & TERM_BEGINS);
+    store_relaxed(&state->counted_seq, seq);
     store_release(&state->active_count, seat_set_count(store, &state->active));
 }
 

@@ -64,6 +64,13 @@ static inline bool seat_has_term(const struct store *store, uint32_t seat)
     return load_acquire(&store->lessees[seat].term) != 0;
 }
 
+/* Whether all terms have ended, and their last flushes can be read. It needs no latch. */
+static inline bool no_seat_has_term(const struct control *control)
+{
+    return atomic_load(&control->leases.active_count) == 0 &&
+           atomic_load(&control->leases.counted_seq) <= atomic_load(&control->head.seq);
+}
+
 /* `seat` may be NO_RANK. */
 static inline bool others_have_terms(const struct store *store, uint32_t seat)
 {
@@ -112,7 +119,7 @@ static inline void callees_add(const struct store *store, struct callees *callee
                                bool writes)
 {
     uint32_t holder = lease_holder(lease_at(store, unit));
-    if (holder != LEASE_NOBODY && holder != callees->seat + 1 && (writes || holder != LEASE_SHARED))
+    if (holder != LEASE_NOBODY && holder - 1 != callees->seat && (writes || holder != LEASE_SHARED))
         callees_add_holder(store, callees, holder);
 }
 

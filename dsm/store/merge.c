@@ -18,7 +18,6 @@ _Static_assert(LINES_MAX < UINT16_MAX, "indexes fit");
 
 struct merged_line {
     uint8_t masks[LINE_WORDS];
-    uint8_t fresh; /* a bit for each word of a new object */
     uint64_t words[LINE_WORDS];
 };
 
@@ -32,7 +31,6 @@ struct frame {
 struct run {
     uint32_t first; /* words of the frame */
     uint32_t end;
-    bool is_fresh;
     uint8_t masks[FRAME_WORDS];
     uint64_t words[FRAME_WORDS];
 };
@@ -95,7 +93,6 @@ static inline void gather(struct merger *merger, const struct entry *entry)
         uint8_t mask = entry->kind == ENTRY_FRESH ? UINT8_MAX : entry_masks(entry)[i];
         line->words[word] = merge_word(line->words[word], words[i], mask);
         line->masks[word] |= mask;
-        line->fresh |= (uint8_t)((entry->kind == ENTRY_FRESH) << word);
     }
 }
 
@@ -103,7 +100,7 @@ static void end_run(struct run *run, const struct frame *frame, struct draft *dr
 {
     if (run->end > run->first)
         draft_write(draft, frame->offset + (uint64_t)run->first * WORD,
-                    (run->end - run->first) * WORD, run->is_fresh ? NULL : run->masks + run->first,
+                    (run->end - run->first) * WORD, run->masks + run->first,
                     run->words + run->first);
 }
 
@@ -118,12 +115,9 @@ static void draft_frame(struct merger *merger, const struct frame *frame, struct
              words &= words - 1) {
             uint32_t word = (uint32_t)__builtin_ctz(words);
             uint32_t at = number * LINE_WORDS + word;
-            bool is_fresh = line->fresh >> word & 1;
-            if (run->end == run->first || is_fresh != run->is_fresh ||
-                at - run->end > (is_fresh ? 0 : GAP_WORDS_MAX)) {
+            if (run->end == run->first || at - run->end > GAP_WORDS_MAX) {
                 end_run(run, frame, draft);
                 run->first = run->end = at;
-                run->is_fresh = is_fresh;
             }
             for (; run->end < at; run->end++)
                 run->words[run->end] = run->masks[run->end] = 0;

@@ -1,6 +1,7 @@
 /* Merging the records of many commits into one request, in which each byte stands once, with its
  * last value, and writes are in order of address. Notes and the operation's bytes keep their order.
- * It allocates nothing once open. */
+ * New objects become writes too, so that a rank which read one too early loses. It allocates
+ * nothing once open. */
 #ifndef DSM_STORE_MERGE_H
 #define DSM_STORE_MERGE_H
 

@@ -101,6 +101,13 @@ void pending_merge(struct flush_space *space)
 
 static bool ranges_are_valid(const struct store *store, const struct flush *flush)
 {
+    bool is_valid = true;
+    for (uint32_t i = 0; i < flush->head->run_count; i++)
+        is_valid &=
+            (flush->runs[i].length > 0) &
+            ((uint64_t)flush->runs[i].offset + flush->runs[i].length <= store->geometry.range);
+    if (!is_valid)
+        return false;
     for (uint32_t i = 0; i < flush->head->range_count; i++)
         if (flush->ranges[i].start >= flush->ranges[i].end ||
             flush->ranges[i].end > min_u64(store->geometry.range, flush->ranges[i].start + GIB))

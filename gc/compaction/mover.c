@@ -119,7 +119,7 @@ static bool is_reserved(const struct collector *collector)
 static enum step_outcome finish(struct collector *collector)
 {
     struct mover *mover = mover_of(collector);
-    collector->node->token.service_waits = collector->node->leases.service_recalls = false;
+    collector->node->token.service_waits = false;
     if (mover->from_cars.count > 0)
         plan_finish(collector);
     mover->planned = mover->has_asked = false;
@@ -138,8 +138,8 @@ static enum step_outcome move_some(struct collector *collector)
     if (!node_open_commit(node, &commit))
         return STEP_WAITS;
     /* A move could not make a pending commit retry. */
-    node->leases.is_due |= !node->leases.service_recalls;
-    node->leases.service_recalls = true;
+    if (geometry_has_leases(&node->store.geometry))
+        leases_recall(node);
     if (is_reserved(collector) || others_have_terms(&node->store, NO_RANK)) {
         node_close_commit(node, &commit);
         mover->due_ns = node_now_ns(node) + RESERVATION_LOOK_NS;

@@ -1,6 +1,5 @@
 #include "gc/mutator/mutator.h"
 
-#include "dsm/rank/lease/callback.h"
 #include "gc/mutator/fresh.h"
 #include "gc/mutator/names.h"
 #include "gc/mutator/obsolete.h"
@@ -72,12 +71,7 @@ void mutator_roots(void (*keep)(uint64_t offset))
 
 uint64_t mutator_object_at(const void *address)
 {
-    uint64_t object = references_resolve((uintptr_t)address);
-    if (object || !in_heap(offset_of_address(address)))
-        return object;
-    /* The address may have outrun the commit that allocated it. */
-    await_latest(WAIT_KEEP);
-    return references_resolve((uintptr_t)address);
+    return references_resolve_latest((uintptr_t)address);
 }
 
 static bool is_on_stack(uint64_t address)

@@ -1,5 +1,6 @@
 #include "gc/mutator/references.h"
 
+#include "dsm/rank/lease/callback.h"
 #include "dsm/rank/view/fetch.h"
 #include "gc/heap/types.h"
 #include "gc/mutator/outdated.h"
@@ -33,6 +34,15 @@ bool references_is_replaced(uint64_t object)
                        type_is_replaced(shape_type(references_shape_of(object)));
     changes.may_be_stale |= is_replaced;
     return is_replaced;
+}
+
+uint64_t references_resolve_latest(uint64_t address)
+{
+    uint64_t object = references_resolve(address);
+    if (object || !in_heap(offset_of_address((const void *)address)))
+        return object;
+    await_latest(WAIT_KEEP);
+    return references_resolve(address);
 }
 
 static bool has_references(const struct place *place)
@@ -228,6 +238,8 @@ static inline uint64_t check_place(struct check *check, uint64_t at, uint64_t en
     }
     if (unlikely(!place.taken)) {
         if (!fresh_has(&place)) {
+            /* Another rank's pending commit may have made an object there. */
+            changes.may_be_stale |= references_resolve_latest((uintptr_t)address_at(start)) != 0;
             reject_stray(check, at, until);
             return until;
         }

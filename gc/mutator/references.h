@@ -31,11 +31,16 @@ static inline uint64_t references_resolve(uint64_t address)
 bool references_is_old_copy(uint64_t object);
 bool references_is_replaced(uint64_t object);
 
+/* The same, but an address may have outrun the commit that allocated it. It may wait for that. */
+uint64_t references_resolve_latest(uint64_t address);
+
 /* The same for an address that is being stored, which must not be that of an old copy, or of an
  * object that a migration has replaced. */
 static inline uint64_t references_resolve_stored(uint64_t address)
 {
     uint64_t object = references_resolve(address);
+    if (unlikely(!object && address))
+        object = references_resolve_latest(address);
     if (unlikely(obsolete.may_hold_addresses) && references_is_replaced(object))
         return 0;
     return unlikely(heap.directory->old_copy_maps_held) && references_is_old_copy(object) ? 0

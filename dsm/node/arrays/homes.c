@@ -140,7 +140,16 @@ static void write_rest(struct commit *commit, uint64_t offset, const uint8_t *no
                  word_masks + first, now + first * WORD, 0);
 }
 
-/* Returns false if it must wait for the token or for room in the log. */
+static bool meets_leases(const struct node *node, uint64_t first, uint64_t changed)
+{
+    struct callees callees = {.seat = NO_RANK};
+    for (uint64_t i = 0; others_have_terms(&node->store, NO_RANK) && i < partition_pages(node); i++)
+        if (changed >> i & 1)
+            callees_add(&node->store, &callees, first + i, true);
+    return callees.count > 0;
+}
+
+/* Returns false if it must wait for the token, for room in the log or for callbacks. */
 static bool try_commit_rest(struct node *node, uint64_t partition)
 {
     const struct store *store = &node->store;
@@ -152,6 +161,12 @@ static bool try_commit_rest(struct node *node, uint64_t partition)
     if (!node_takes_commits(node->control))
         return false;
     if (!load_relaxed(&node->control->token.is_here) || !node_open_commit(node, &commit)) {
+        node->arrays.wants_token = true;
+        return false;
+    }
+    if (meets_leases(node, first, changed)) {
+        node_close_commit(node, &commit);
+        leases_recall(node);
         node->arrays.wants_token = true;
         return false;
     }

@@ -51,7 +51,7 @@ static void announce_flushes(void)
 static bool has_no_terms(void *unused)
 {
     (void)unused;
-    return atomic_load(&rank.control->leases.active_count) == 0;
+    return no_seat_has_term(rank.control);
 }
 
 int callback_all(void)

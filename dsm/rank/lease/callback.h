@@ -24,8 +24,7 @@ int callback_all(void);
 /* Whether the node's log has every commit that has returned on any rank. */
 static inline bool node_has_latest(void)
 {
-    return !atomic_load(&rank.control->leases.active_count) &&
-           atomic_load(&rank.control->token.is_here);
+    return atomic_load(&rank.control->token.is_here) && no_seat_has_term(rank.control);
 }
 
 int await_latest_slowly(enum wait_mode mode);

@@ -33,6 +33,7 @@ void open_pages_note(uint64_t first, uint64_t count)
 {
     for (uint64_t number = first; unleased.list.items && number < first + count; number++) {
         struct page *page = &view.pages[number];
+        ASSERT(unleased.list.count <= page_at(rank.store.geometry.range));
         if (!(page->lease_flags & PAGE_LISTED_UNLEASED))
             unleased.list.items[unleased.list.count++] = (uint32_t)number;
         page->lease_flags |= PAGE_LISTED_UNLEASED;

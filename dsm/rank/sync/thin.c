@@ -30,7 +30,9 @@ static bool try_take_word(uint64_t key, uint32_t index)
 
 static bool try_take_leased(uint64_t key, uint32_t index)
 {
-    if (!thin_may_take(key) || !lease_try_flip_lock(index))
+    /* The table has room for the locks of one term beyond its limit. */
+    uint64_t held = __atomic_load_n(&rank.store.directory->locks_held, __ATOMIC_RELAXED);
+    if (held >= LOCKS_HELD_MAX || !thin_may_take(key) || !lease_try_flip_lock(index))
         return false;
     rank_count(COUNT_LEASED_LOCKS, 1);
     return true;

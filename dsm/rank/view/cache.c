@@ -114,7 +114,7 @@ static uint16_t close_clean_pages(uint64_t first)
 /* What a transaction that may lose has read still counts, though it is gone. */
 static void evict(uint64_t first, uint64_t count)
 {
-    uint8_t kept_flags = PAGE_LISTED | (tx_tracks_pages() ? PAGE_READ : 0);
+    uint8_t kept_flags = tx_tracks_pages() ? PAGE_READ : 0;
     guards_set(first, count, ACCESS_NONE);
     if (module_is_used())
         kmod_arm(&guards.trap, first, count, false);
@@ -122,7 +122,10 @@ static void evict(uint64_t first, uint64_t count)
         struct page *page = &view.pages[number];
         rank_count(COUNT_EVICTED, page->flags & PAGE_PRESENT);
         shadow_drop(page);
-        *page = (struct page){.flags = page->flags & kept_flags, .used_in = page->used_in};
+        const struct page old = *page;
+        *page = page_emptied(&old);
+        page->flags |= old.flags & kept_flags;
+        page->used_in = old.used_in;
     }
     cache_release_pages(first, count);
     view.reads_forgotten++;

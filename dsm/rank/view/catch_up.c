@@ -3,6 +3,7 @@
 #include "dsm/base/diff.h"
 #include "dsm/rank/hooks.h"
 #include "dsm/rank/lease/lease.h"
+#include "dsm/rank/transaction/transaction.h"
 #include "dsm/rank/view/fetch.h"
 #include "dsm/rank/view/holds.h"
 #include "dsm/rank/wait.h"
@@ -10,6 +11,12 @@
 #include <string.h>
 
 static uint64_t raced_offset;
+
+/* A frozen view may be moved by the fault handler, which must not trap. */
+static inline uint8_t *patched_bytes(uint64_t offset, enum access access)
+{
+    return unlikely(view.frozen) ? view.alias + offset : view_bytes(offset, access);
+}
 
 /* Another rank's word meets ours. A reference cannot be merged, so theirs wins. */
 static uint64_t reconcile(uint64_t offset, uint64_t ours, uint64_t before, uint64_t theirs)
@@ -36,8 +43,8 @@ static void patch_shadowed(uint64_t offset, const word_t *words, const uint8_t *
             continue;
         uint64_t at = offset + i * WORD;
         uint64_t merged =
-            reconcile(at, *(const word_t *)view_bytes(at, ACCESS_WRITE), shadow[i], theirs);
-        *(word_t *)view_bytes(at, ACCESS_WRITE) = merged;
+            reconcile(at, *(const word_t *)patched_bytes(at, ACCESS_WRITE), shadow[i], theirs);
+        *(word_t *)patched_bytes(at, ACCESS_WRITE) = merged;
         shadow[i] = theirs;
     }
 }
@@ -59,10 +66,10 @@ static inline void patch(const struct entry *entry, uint64_t seq)
         patch_shadowed(entry->offset, (const word_t *)entry_bytes(entry), masks,
                        entry->length / WORD);
     else if (masks)
-        diff_merge(view_bytes(entry->offset, ACCESS_WRITE), entry_bytes(entry), masks,
+        diff_merge(patched_bytes(entry->offset, ACCESS_WRITE), entry_bytes(entry), masks,
                    entry->length / WORD);
     else
-        memcpy(view_bytes(entry->offset, ACCESS_WRITE), entry_bytes(entry), entry->length);
+        memcpy(patched_bytes(entry->offset, ACCESS_WRITE), entry_bytes(entry), entry->length);
 }
 
 void catch_up_page(uint64_t number)
@@ -82,7 +89,7 @@ static void invalidate(uint64_t number, struct page_run *to_drop)
 {
     const struct page *page = &view.pages[number];
     if (page_is_in_call(number) ||
-        (page->shadow && !diff.equal(view_bytes(page_start(number), ACCESS_READ),
+        (page->shadow && !diff.equal(patched_bytes(page_start(number), ACCESS_READ),
                                      shadow_bytes(page), view.page_bytes)))
         catch_up_page(number);
     else
@@ -153,11 +160,23 @@ void catch_up_to(uint64_t end)
     page_run_flush(&to_drop);
 }
 
+/* Such a page of a confined transaction changed only after the commit that its snapshot moves to.
+ * Dropping it would forget that it was read, and any declared store. */
+static bool was_looked_at(uint64_t number)
+{
+    const struct entry page = {.offset = page_start(number) & ENTRY_OFFSET_MASK,
+                               .kind = ENTRY_NOTICE,
+                               .length = (uint32_t)view.page_bytes};
+    return view.frozen && ((tx_tracks_pages() && (view.pages[number].flags & PAGE_READ)) ||
+                           lines_overlap(&tx.lines, &page, view.page_shift));
+}
+
 static bool invalidate_if_changed(uint64_t number, void *to_drop)
 {
     if (!(view.pages[number].flags & PAGE_PRESENT))
         return false;
-    if (page_is_behind(number) || was_reset_after(&rank.store, page_start(number), view.mark.seq))
+    if ((page_is_behind(number) && !was_looked_at(number)) ||
+        was_reset_after(&rank.store, page_start(number), view.mark.seq))
         invalidate(number, to_drop);
     return false;
 }

@@ -195,10 +195,7 @@ static void discard_pages(uint64_t first, uint64_t count)
 {
     view_drop(first, count);
     for (uint64_t number = first; number < first + count; number++)
-        view.pages[number] =
-            (struct page){.flags = view.pages[number].flags & PAGE_LISTED,
-                          .lease_flags = view.pages[number].lease_flags &
-                                         (PAGE_LISTED_AHEAD | PAGE_LISTED_UNLEASED)};
+        view.pages[number] = page_emptied(&view.pages[number]);
     cache_release_pages(first, count);
 }
 

@@ -99,6 +99,14 @@ static inline uint64_t pages_per_partition(void)
     return PARTITION_BYTES >> view.page_shift;
 }
 
+/* All that a page keeps of its past when its memory is given back: which lists it is in. */
+static inline struct page page_emptied(const struct page *page)
+{
+    return (struct page){.flags = page->flags & PAGE_LISTED,
+                         .lease_flags =
+                             page->lease_flags & (PAGE_LISTED_AHEAD | PAGE_LISTED_UNLEASED)};
+}
+
 /* Whether the node has a commit to a present page that the view's copy lacks. */
 static inline bool page_is_behind(uint64_t number)
 {

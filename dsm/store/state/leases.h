@@ -43,6 +43,7 @@ struct seat_set {
 /* Installing a commit writes these, apart from the last. */
 struct lease_state {
     _Atomic uint32_t active_count;
+    _Atomic uint64_t counted_seq; /* the commit that set it, which may not be whole yet */
     _Atomic uint64_t table_seq;   /* the last commit that changed the table */
     _Atomic uint64_t revoked_seq; /* the last that ended a read lease */
     struct seat_set active;       /* those with a term; read with the latch held */
