@@ -1,15 +1,10 @@
 /* What the tuned paths may cost, in traps, fetches, compares, system calls and idle CPU time. */
+#include "tests/support/calls.h"
 #include "tests/support/cells.h"
-#include "tests/support/filters.h"
 #include "tests/support/processes.h"
 
-#include <pthread.h>
 #include <signal.h>
-#include <stdio.h>
-#include <sys/prctl.h>
 #include <sys/syscall.h>
-#include <sys/wait.h>
-#include <unistd.h>
 
 enum { WARM_UP = 500, WARM_PAGES = 4 };
 
@@ -196,46 +191,14 @@ static void pointing_at_a_popular_object_conflicts_with_nobody(void)
     barrier();
 }
 
-/* Places in board->numbers. */
-enum { LISTENER, COUNTING };
 enum { NODE_STOPPED, NODE_RUNS };
 
-static void *commit_under_watch(void *word)
-{
-    int listener = filter_report_every_call();
-    if (listener < 0)
-        skip_case("this kernel cannot report system calls through seccomp");
-    board->numbers[LISTENER] = (uint64_t)listener;
-    for (uint64_t i = 0; i < WARM_UP + scaled(100000); i++) {
-        board->numbers[COUNTING] = i >= WARM_UP;
-        DSM_TX(DSM_DECLARED)
-            DSM_SET(*(uint64_t *)word, DSM_GET(*(uint64_t *)word) + 1);
-    }
-    /* One call of the test's own shows that they are counted. */
-    syscall(SYS_write, -1, "", 0);
-    board->numbers[COUNTING] = false;
-    return NULL;
-}
+static uint64_t *watched_word;
 
-static void count_call(int number)
+static void add_to_watched_word(void)
 {
-    bool counts = variant == NODE_STOPPED || number == SYS_write;
-    if (counts && board->numbers[COUNTING] && board->tally++ < 10)
-        dprintf(STDERR_FILENO, "counted system call %d\n", number);
-}
-
-/* A process, not a thread, because the collector may stop every thread at once. */
-static pid_t start_counting_calls(void)
-{
-    pid_t pid = (pid_t)syscall(SYS_clone, CLONE_FILES | SIGCHLD, 0, 0, 0, 0);
-    CHECK(pid >= 0);
-    if (pid > 0)
-        return pid;
-    prctl(PR_SET_PDEATHSIG, SIGKILL);
-    while (!board->numbers[LISTENER])
-        usleep(1000);
-    for (;;)
-        filter_pass_call((int)board->numbers[LISTENER], count_call);
+    DSM_TX(DSM_DECLARED)
+        DSM_SET(*watched_word, DSM_GET(*watched_word) + 1);
 }
 
 /* A node that runs can cause calls, by holding the latch or by asking for roots. With the node
@@ -244,24 +207,19 @@ static pid_t start_counting_calls(void)
 static void declared_transaction_makes_no_system_call(void)
 {
     enum { LINGER_MS = 200 - 2 };
-    uint64_t *word = shared_words(1);
+    watched_word = shared_words(1);
     CHECK_OK(dsm_gc_collect());
     wait_until_others_block();
     if (variant == NODE_STOPPED)
         process_stop(own_node());
-    pid_t counting = start_counting_calls();
-    pthread_t thread;
     uint64_t start_ms = now_ms();
-    CHECK_OK(pthread_create(&thread, NULL, commit_under_watch, word));
-    CHECK_OK(pthread_join(thread, NULL));
+    uint64_t calls = calls_in_steps(variant == NODE_STOPPED ? EVERY_CALL : SYS_write,
+                                    add_to_watched_word, WARM_UP, scaled(100000));
     /* The first time of lingering may have begun before the loop. */
     uint64_t wakes_max = variant == NODE_STOPPED ? 0 : 1 + (now_ms() - start_ms) / LINGER_MS;
     CHECK_OK(kill(own_node(), SIGCONT));
-    CHECK_OK(kill(counting, SIGKILL));
-    CHECK_EQ(waitpid(counting, NULL, 0), counting);
-    CHECK_EQ(*word, WARM_UP + scaled(100000));
-    CHECK_LE(1, board->tally);
-    CHECK_LE(board->tally - 1, wakes_max);
+    CHECK_EQ(*watched_word, WARM_UP + scaled(100000));
+    CHECK_LE(calls, wakes_max);
 }
 
 /* The ranks sleep, wait for a lock, await and wait at a barrier. The cheapest way not to be idle is

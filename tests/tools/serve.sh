@@ -98,6 +98,36 @@ test_a_dead_clients_lock_says_so_though_its_seat_is_used_again() {
     stop_server
 }
 
+test_a_seat_is_used_again_after_a_client_with_leases() {
+    serve --nodes 2 --seats 1
+    local round
+    for round in 1 2 3; do
+        attach 0 "$client" add-leased $((50 * round))
+        counter_is "$(<out)"
+        attach 137 "$client" die-leased $((50 * round))
+        counter_is "$(<out)"
+        attach 0 "$client" take-lock 1
+        has out 'owner died'
+    done
+    expect 0 dsmctl check --job "$name"
+    stop_server
+}
+
+test_clients_get_past_a_stopped_client_with_leases() {
+    serve --nodes 2
+    start 2 dsmrun --attach "$name" "$client" stay-leased 50
+    local value
+    value=$(head -1 out) rank=$(tail -1 out)
+    rm out err
+    kill -STOP "$rank"
+    counter_is "$value"
+    attach 0 -n 2 "$client" add-under-lock 5
+    counter_is $((value + 10))
+    kill -KILL "$rank"
+    finishes_with 137
+    stop_server
+}
+
 test_the_heir_of_a_lock_sees_no_store_of_a_dead_client_in_an_array() {
     serve --nodes 1
     occupy "$client" hold-array 7

@@ -215,6 +215,40 @@ static void add_for_ever(long unused)
     }
 }
 
+/* It ends with a commit under leases, so perhaps with pending ones. */
+static long add_until_leased(long least)
+{
+    struct counter *counter = shared_counter();
+    long value = 0;
+    for (uint64_t before = 0; before < (uint64_t)least || counted("lease.commits") == before;) {
+        before = counted("lease.commits");
+        CHECK(counted("tx.commits") < 100000 && dsm_lock(COUNTER_LOCK) >= 0);
+        DSM_TX(DSM_DECLARED)
+            DSM_SET(counter->value, value = DSM_GET(counter->value) + 1);
+        CHECK(dsm_unlock(COUNTER_LOCK) == DSM_OK);
+    }
+    return value;
+}
+
+static void add_leased(long least)
+{
+    printf("%ld\n", add_until_leased(least));
+}
+
+static void die_leased(long least)
+{
+    long value = add_until_leased(least);
+    CHECK(counted("lease.locks") > 0 && dsm_lock(COUNTER_LOCK) == DSM_OK);
+    printf("%ld\n", value);
+    raise(SIGKILL);
+}
+
+static void stay_leased(long least)
+{
+    add_leased(least);
+    stay();
+}
+
 static void rejoin(long times)
 {
     for (long i = 0; i < times; i++) {
@@ -231,6 +265,9 @@ static const struct {
     {"add", add},
     {"add-under-lock", add_under_lock},
     {"add-for-ever", add_for_ever},
+    {"add-leased", add_leased},
+    {"die-leased", die_leased},
+    {"stay-leased", stay_leased},
     {"show", show},
     {"await", await_value},
     {"exchange", exchange},
