@@ -3,6 +3,7 @@
 
 #include "dsm/node/arrays/wire.h"
 #include "dsm/store/lock_operation.h"
+#include "dsm/store/pending.h"
 #include "dsm/store/queue.h"
 #include "gc/heap/operations.h"
 
@@ -154,6 +155,45 @@ static void take_operation(struct input *input, struct draft *draft)
     }
 }
 
+/* A few pages of the objects, or places in the lock table, for any holder and one too many. */
+static struct lease_wish take_wish(struct input *input)
+{
+    uint32_t place = (uint32_t)take(input, 1);
+    uint32_t bits = (uint32_t)take(input, 1);
+    uint32_t holder = bits % 8 <= NODES + 1 ? bits % 8 : LEASE_SHARED;
+    uint64_t first = place < 128   ? object_at(place) >> node.store.geometry.page_shift
+                     : place < 224 ? lease_lock_unit(&node.store, place % 2)
+                                   : take_word(input) & ENTRY_OFFSET_MASK;
+    return (struct lease_wish){first, 1 + bits / 8 % 4, lease_of(holder, bits / 32)};
+}
+
+static void take_wishes(struct input *input, struct draft *draft)
+{
+    struct lease_wish items[3];
+    uint32_t byte = (uint32_t)take(input, 1);
+    const struct lease_wishes wishes = {items, byte % (COUNT_OF(items) + 1), byte & 4};
+    for (uint32_t i = 0; i < wishes.count; i++)
+        items[i] = take_wish(input);
+    draft_wishes(draft, &wishes);
+}
+
+static void take_writes(struct input *input, struct draft *draft, uint32_t count)
+{
+    for (; count > 0; count--) {
+        uint8_t mask = (uint8_t)take(input, 1);
+        draft_write(draft, take_word(input), WORD, mask ? &mask : NULL, &(uint64_t){count});
+    }
+}
+
+static void deliver_with_a_change(struct input *input, uint32_t peer, union packet *packet,
+                                  size_t size)
+{
+    uint64_t changed = take(input, 1);
+    if (changed >= sizeof packet->head && changed < size)
+        ((uint8_t *)packet)[changed] ^= (uint8_t)take(input, 1);
+    deliver(peer, packet, size);
+}
+
 /* Well formed but for its places, and for one byte that may be changed afterwards. */
 static void send_request(struct input *input)
 {
@@ -167,11 +207,9 @@ static void send_request(struct input *input)
     head->first_serial = head->serial;
     draft.head->by_version = bits >> 3 & 1;
     draft.head->checked_seq = take_word(input);
-    for (uint32_t writes = bits >> 4 & 3; writes > 0; writes--) {
-        uint8_t mask = (uint8_t)take(input, 1);
-        draft_write(&draft, take_word(input), WORD, mask ? &mask : NULL, &(uint64_t){bits});
-    }
+    take_writes(input, &draft, bits >> 4 & 3);
     take_operation(input, &draft);
+    take_wishes(input, &draft);
     for (uint32_t reads = bits >> 6; reads > 0; reads--) {
         uint64_t start = take_word(input);
         draft_read(&draft, start, start + take(input, 1));
@@ -180,11 +218,120 @@ static void send_request(struct input *input)
     size_t size = request_packet_size(&draft);
     if (bits >> 1 & 3)
         head->arrival_bytes = take_arrival(input, (uint64_t *)&packet + size / WORD) * WORD;
-    size += head->arrival_bytes;
-    uint64_t changed = take(input, 1);
-    if (changed >= sizeof packet.head && changed < size)
-        ((uint8_t *)&packet)[changed] ^= (uint8_t)take(input, 1);
-    deliver(peer, &packet, size);
+    deliver_with_a_change(input, peer, &packet, size + head->arrival_bytes);
+}
+
+/* Of the peer's seat, and on time unless a bit says otherwise. */
+static void send_flush(struct input *input)
+{
+    uint32_t peer = take_peer(input);
+    uint32_t bits = (uint32_t)take(input, 1);
+    uint32_t counts = (uint32_t)take(input, 1);
+    const struct lessee *lessee = &node.store.lessees[peer];
+    union packet packet = {
+        .head = {.type = MESSAGE_FLUSH, .epoch = node.token.known.epoch + (bits % 8 == 7)}};
+    struct flush_head *head = (struct flush_head *)packet.head.words;
+    *head = (struct flush_head){.changed_seq = atomic_load(&lessee->changed_seq) + (bits % 8 == 6),
+                                .seat = peer,
+                                .position = atomic_load(&lessee->numbered) + counts,
+                                .ends_term = bits >> 3 & 1,
+                                .resumes = bits >> 4 & 1,
+                                .is_kept = bits >> 5 & 1,
+                                .range_count = counts & 3,
+                                .run_count = counts >> 2 & 3};
+    for (uint32_t key = 0; key < bits >> 6; key++)
+        head->locks[key] = (struct thin_lock){key % 2, 1};
+    struct byte_range *range = (struct byte_range *)(head + 1);
+    for (uint32_t i = 0; i < head->range_count; i++, range++) {
+        range->start = take_word(input);
+        range->end = range->start + take(input, 1) * OBJECT_BYTES;
+    }
+    struct changed_run *run = (struct changed_run *)range;
+    for (uint32_t i = 0; i < head->run_count; i++, run++) {
+        run->offset = take_word(input) & ENTRY_OFFSET_MASK;
+        run->length = (uint8_t)take(input, 1);
+    }
+    size_t size = (size_t)((uint8_t *)run - (uint8_t *)&packet);
+    struct draft draft = draft_open(run, sizeof packet - size);
+    take_writes(input, &draft, counts >> 4 & 3);
+    take_operation(input, &draft);
+    deliver_with_a_change(input, peer, &packet, size + draft.size);
+}
+
+/* Mostly for the term of this node's rank. */
+static void send_callback(struct input *input)
+{
+    uint32_t byte = (uint32_t)take(input, 1);
+    const struct message message = {.type = MESSAGE_CALLBACK,
+                                    .seat = byte < 224 ? node.self : byte % (NODES + 1),
+                                    .seq = atomic_load(&node.store.lessees[node.self].term) +
+                                           (byte % 8 == 7)};
+    deliver(take_peer(input), &message, sizeof message);
+    settle();
+}
+
+static struct entry take_lease_entry(struct input *input)
+{
+    uint32_t byte = (uint32_t)take(input, 1);
+    uint32_t seat = byte / 4 % NODES;
+    if (byte % 4 == 0) {
+        const struct lease_wish wish = take_wish(input);
+        return (struct entry){.offset = wish.first & ENTRY_OFFSET_MASK,
+                              .kind = ENTRY_LEASE,
+                              .length = wish.count,
+                              .lease = wish.lease};
+    }
+    if (byte % 4 == 1)
+        return (struct entry){.offset = take_word(input) & ENTRY_OFFSET_MASK,
+                              .kind = ENTRY_NOTICE,
+                              .flags = ENTRY_COARSE,
+                              .length = (uint32_t)node.store.page_bytes};
+    uint32_t position = byte % 4 == 2 ? pending_end(&node.store, 0)
+                                      : atomic_load(&node.store.lessees[seat].numbered);
+    return (struct entry){.offset = seat,
+                          .kind = ENTRY_LESSEE,
+                          .position = position + (byte >= 240 ? WORD : 0),
+                          .term_change = byte / 16 % 8};
+}
+
+/* One commit that changes leases and terms, or says that a flush is numbered. */
+static void send_lease_commit(struct input *input)
+{
+    struct entry entries[4];
+    size_t count = take(input, 1) % COUNT_OF(entries);
+    for (size_t i = 0; i < count; i++)
+        entries[i] = take_lease_entry(input);
+    entries[count++] = (struct entry){.offset = (node_seq(&node) + 1) & ENTRY_OFFSET_MASK,
+                                      .kind = ENTRY_END,
+                                      .wake_rank = NO_RANK};
+    deliver_records(take_peer(input), node.token.known, entries, count * sizeof *entries);
+    settle();
+}
+
+/* In its term, the rank stores to its node's part of the array, and may take a lock. */
+static void seal_as_rank(struct input *input)
+{
+    struct slot *slot = &node.control->slots[0];
+    uint32_t byte = (uint32_t)take(input, 1);
+    uint32_t end = pending_end(&node.store, 0);
+    if (!seat_has_term(&node.store, node.self) || term_is_ending(&node.store, 0) ||
+        end > RING_BYTES / 2)
+        return;
+    uint64_t record[WORDS_MAX * 4];
+    struct draft draft = draft_open(record, sizeof record);
+    /* Over 64 entries make a flush that is kept. */
+    for (uint32_t i = 0; i < (byte & 1 ? 80 : 1); i++)
+        draft_write(&draft, (node.self + 3) * PARTITION_BYTES + (uint64_t)i * OBJECT_BYTES, WORD,
+                    &(uint8_t){UINT8_MAX}, &(uint64_t){byte});
+    memcpy(ring_of(&node.store, 0) + end, draft.head + 1, draft.head->entry_bytes);
+    if (byte & 2)
+        slot->thin_locks[0] = (struct thin_lock){0, 1};
+    atomic_fetch_or(&slot->lease.gate,
+                    GATE_OPEN | GATE_WATCHED | (byte & 2 ? 1U << GATE_LOCKS_SHIFT : 0));
+    atomic_fetch_add(&slot->lease.gate, (uint64_t)draft.head->entry_bytes << GATE_SEALED_SHIFT);
+    atomic_store(&slot->lease.would_resume, byte & 4);
+    atomic_store(&slot->lease.asks_flush, byte & 8);
+    settle();
 }
 
 /* One idle rank, of the peer's seat unless a byte is changed afterwards. */
@@ -209,11 +356,7 @@ static void send_idle_rank(struct input *input)
         uint8_t byte = (uint8_t)take(input, 1);
         idle->waits.entries[i] = (struct wait_entry){byte % 2, byte / 2 % WAIT_KINDS, 0, 1, 0};
     }
-    size_t size = sizeof packet.head + sizeof *head + sizeof *idle;
-    uint64_t changed = take(input, 1);
-    if (changed >= sizeof packet.head && changed < size)
-        ((uint8_t *)&packet)[changed] ^= (uint8_t)take(input, 1);
-    deliver(peer, &packet, size);
+    deliver_with_a_change(input, peer, &packet, sizeof packet.head + sizeof *head + sizeof *idle);
 }
 
 static void send_bytes(struct input *input)
@@ -448,6 +591,22 @@ static void let_time_pass(struct input *input)
     settle();
 }
 
+/* Each seat has a page of the objects, and a term. */
+static void begin_terms(void)
+{
+    node_latch(&node);
+    struct commit commit = commit_open(&node.store);
+    for (uint32_t seat = 0; seat < NODES; seat++) {
+        const struct lease_wish wish = {object_at((uint64_t)seat * OBJECTS) >>
+                                            node.store.geometry.page_shift,
+                                        1, lease_of(seat + 1, 0)};
+        leases_grant(&commit, seat, &(struct lease_wishes){&wish, 1, true});
+    }
+    commit_close(&commit);
+    node_unlatch(&node);
+    settle();
+}
+
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
 {
     struct input input = {bytes, size};
@@ -456,13 +615,16 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
     make_array();
     if (start & 2)
         share_first_pages();
+    if (start & 4)
+        begin_terms();
     while (input.left > 0 && node.state == NODE_RUNNING) {
         static void (*const actions[])(struct input * input) = {
-            send_message,      send_message,     send_message,     send_request,
-            send_request,      send_commits,     send_refusal,     send_token,
-            send_bytes,        act_as_rank,      let_time_pass,    send_idle_rank,
-            send_arrivals,     send_array_pages, send_array_pages, send_array_switch,
-            use_array_as_rank, use_array_as_rank};
+            send_message,      send_message,      send_message,      send_request,
+            send_request,      send_commits,      send_refusal,      send_token,
+            send_bytes,        act_as_rank,       let_time_pass,     send_idle_rank,
+            send_arrivals,     send_array_pages,  send_array_pages,  send_array_switch,
+            use_array_as_rank, use_array_as_rank, send_flush,        send_flush,
+            send_callback,     send_lease_commit, send_lease_commit, seal_as_rank};
         actions[take(&input, 1) % COUNT_OF(actions)](&input);
     }
     close_node();

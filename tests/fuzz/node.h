@@ -7,7 +7,7 @@
 
 #include "dsm/node/node.h"
 #include "dsm/storage/storage.h"
-#include "dsm/store/request.h"
+#include "dsm/store/pending.h"
 #include "gc/heap/blocks.h"
 #include "gc/heap/types.h"
 #include "tests/fuzz/disk.h"
@@ -251,11 +251,15 @@ static inline bool is_vast(const struct entry *entry)
 static inline struct packed_entries entries_of(const struct message *message, size_t size)
 {
     const struct records_head *records = (const struct records_head *)message->words;
+    const struct flush_head *flush = (const struct flush_head *)message->words;
     size_t start = sizeof *message + sizeof *records;
     if (size >= start && message->type == MESSAGE_RECORDS)
         start += records->verdicts * sizeof(struct commit_verdict) + records->arrival_bytes;
     else if (size >= start && message->type == MESSAGE_COMMIT)
         start = sizeof *message + sizeof(struct commit_head) + sizeof(struct request_head);
+    else if (size >= sizeof *message + sizeof *flush && message->type == MESSAGE_FLUSH)
+        start = sizeof *message + sizeof *flush + flush->range_count * sizeof(struct byte_range) +
+                flush->run_count * sizeof(struct changed_run) + sizeof(struct request_head);
     else
         start = size;
     start = min_u64(start, size);
