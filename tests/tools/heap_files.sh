@@ -72,6 +72,8 @@ test_a_backup_saves_a_removed_heap() {
     holds copy 7 2
 }
 
+# A read or write in flight would race with the restore. So the log stays too short for a
+# checkpoint before the job's last one, and the collector has finished.
 test_a_restore_over_a_running_job_stays_whole() {
     local restore
     expect 0 dsmrun --heap saved scripted add 4
@@ -79,10 +81,8 @@ test_a_restore_over_a_running_job_stays_whole() {
         'rm -r heap && cp -a saved heap'; do
         rm -rf heap acked
         cp -a saved heap
-        expect $eio dsmrun --heap heap "${small[@]}" scripted add 2 run "$restore" add 1
+        expect $eio dsmrun --heap heap scripted add 2 call collect run "$restore" add 1
         same "$(acked)" 2
-        # The job may have begun a checkpoint before the restore.
-        rm -f heap/node-0/checkpoint.new
         same "$(checksums heap)" "$(checksums saved)"
     done
     holds heap 4
