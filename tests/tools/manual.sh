@@ -48,10 +48,10 @@ docs/a.md:5: path: dsm/stare/NAME.c"
 # Prints a summary.csv of all that bench/run would show, and starts nothing.
 summary_of_the_rows() {
     # shellcheck disable=SC2016 # for that shell
-    bash -c 'for kind in txdsm stored peer mpi measure; do eval "$kind() { names+=(\"\$1\"); }"; done
+    bash -c 'for kind in txdsm stored simulated peer mpi measure; do eval "$kind() { names+=(\"\$1\"); }"; done
         redis() { peer "redis-$1"; }; lmdb() { peer lmdb; }; last() { echo 1; }
         show() { for figure; do printf "$row,%s,$figure,2e6,1e6,2e6,3\n" "${names[@]}"; done; }
-        target() { :; }; ratio() { :; }; calibrate() { :; }
+        target() { :; }; ratio() { local names=("$2"); show "$1"; }; calibrate() { :; }
         seconds=1 with_peers=yes scratch=$PWD
         . "$0"; for row in "${row_names[@]}"; do names=(); "row_${row//-/_}"; done' "$root/bench/driver/rows.sh"
 }
