@@ -94,7 +94,9 @@ enum {
     DSM_NOSYNC = 1 << 4       /* does not wait for a log; a heap in memory has none to wait for */
 };
 
-/* Starts a transaction on one consistent snapshot. It is a synchronisation point. */
+/* Starts a transaction on one consistent snapshot. It is a synchronisation point. Without
+ * DSM_LATEST the snapshot may lack other ranks' commits of the last milliseconds, on one host too.
+ */
 int dsm_begin(unsigned flags);
 /* Returns DSM_OK or DSM_RETRY. An error ends the transaction with nothing committed, except that
  * after DSM_EIO or DSM_EPEER the outcome is unknown. */
