@@ -8,7 +8,7 @@ SIM_SOURCES := $(filter-out $(SIM_REPLACED) $(SIM_UNCHANGED),\
 SIM_RUNTIME := $(patsubst %.c,$(BUILD)/obj/simulated/%.o,$(SIM_SOURCES))
 SIM_RANK_SIDE := $(filter $(addprefix $(BUILD)/obj/simulated/,dsm/rank/% gc/mutator/% gc/map/% gc/migration/% gc/inspect/%),$(SIM_RUNTIME))
 SIM_MACHINE := $(call objects_of,$(wildcard tests/sim/machine/*.c))
-SIM_TRIAL := $(call objects_of,$(addprefix tests/sim/,main.c trial.c scenario.c faults.c flights.c crashes.c reshards.c sharing.c tally.c) \
+SIM_TRIAL := $(call objects_of,$(addprefix tests/sim/,main.c trial.c scenario.c faults.c flights.c terms.c crashes.c reshards.c sharing.c tally.c) \
 	$(wildcard tests/sim/program/*.c)) $(HISTORY_CHECKER) $(HISTORY_LISTS)
 SIM_PROGRAMS := $(addprefix $(BUILD)/tests/,sim sim_no_validation sim_planted sim_scaling)
 SIM_LOCALS := '-D_Thread_local=__attribute__((section("sim_locals")))'

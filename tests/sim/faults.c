@@ -166,19 +166,27 @@ uint64_t faults_strike_in_flight(uint32_t number, enum moment moment, enum erran
     return now_ns() + STOP_NS_MAX;
 }
 
-void faults_strike_asker(uint32_t number)
+bool faults_may_strike(uint32_t number)
+{
+    return plan.victims[number].has_begun && !cluster.ranks[number].process.dead;
+}
+
+void faults_strike_now(uint32_t number, bool stops)
 {
     struct process *process = &cluster.ranks[number].process;
-    if (plan.askers_to_strike == 0 || !plan.victims[number].has_begun || process->dead ||
-        --plan.askers_to_strike > 0)
-        return;
-    bool stops = one_in(2);
-    events[EVENT_ARRAY_STRUCK]++;
     events[stops ? EVENT_STOPS : EVENT_KILLS]++;
     if (stops)
         process->stopped_until_ns = now_ns() + random_below(STOP_NS_MAX);
     else
         process_end(process, true);
+}
+
+void faults_strike_asker(uint32_t number)
+{
+    if (plan.askers_to_strike == 0 || !faults_may_strike(number) || --plan.askers_to_strike > 0)
+        return;
+    events[EVENT_ARRAY_STRUCK]++;
+    faults_strike_now(number, one_in(2));
 }
 
 /* Between the nodes in the two sets, both ways. */

@@ -23,6 +23,10 @@ void faults_tempt_stop(void);
 uint64_t faults_strike(struct process *process);
 /* For the rank's daemon. Returns by when it has noticed the fault, or 0 if there is none. */
 uint64_t faults_strike_in_flight(uint32_t number, enum moment moment, enum errand errand);
+/* Whether the others could go on without it. */
+bool faults_may_strike(uint32_t number);
+/* A stop is often long enough for a ban. */
+void faults_strike_now(uint32_t number, bool stops);
 /* For the daemon of a rank that waits for its answer about an array. */
 void faults_strike_asker(uint32_t number);
 /* For the director. Returns once the mishap of the scenario has happened. */

@@ -1,10 +1,12 @@
 #include "tests/sim/flights.h"
 
+#include "dsm/node/kept_flush.h"
 #include "dsm/store/request.h"
 #include "gc/collector/service.h"
 #include "gc/heap/operations.h"
 #include "tests/sim/faults.h"
 #include "tests/sim/machine/system.h"
+#include "tests/sim/terms.h"
 
 #include <inttypes.h>
 #include <string.h>
@@ -12,7 +14,7 @@
 /* Long enough for an idle or a busy holder to pass the token on. */
 #define MOVE_NS (4 * MILLISECOND)
 #define STALL_NS_MAX (100 * MILLISECOND)
-enum { DISTURBANCES_MAX = 4, COMMITS_BETWEEN_MAX = 24 };
+enum { DISTURBANCES_MAX = 4, COMMITS_BETWEEN_MAX = 24, FLUSHES_BEFORE_MAX = 16 };
 
 struct flight {
     uint64_t serial;   /* of its last sending */
@@ -25,6 +27,10 @@ static struct {
     struct flight flights[RANKS_MAX];
     uint64_t disturbances_left;
     uint64_t commits_to_next;
+    uint64_t flushes_to_strike; /* 0 if there is no such aim */
+    uint64_t flushes_to_miss;   /* likewise */
+    uint32_t missing_seat;
+    uint32_t misses_left;
 } plan;
 
 void flights_plan(void)
@@ -33,6 +39,10 @@ void flights_plan(void)
     plan.disturbances_left = one_in(2) ? 1 + random_below(DISTURBANCES_MAX) : 0;
     plan.commits_to_next =
         random_below((uint64_t)(scenario.operations + 4 * scenario.rounds) * scenario.ranks);
+    if (scenario.is_leased && scenario.victims > 0 && one_in(3))
+        plan.flushes_to_strike = 1 + random_below(FLUSHES_BEFORE_MAX);
+    if (scenario.is_leased && scenario.nodes > 2)
+        plan.flushes_to_miss = 1 + random_below(FLUSHES_BEFORE_MAX);
 }
 
 static enum errand errand_of(const struct slot *slot, const struct forward *forward)
@@ -144,6 +154,7 @@ void __wrap_collector_slot_silenced(void *service, uint32_t slot)
     REQUIRE(node->forwarding.slots[slot].phase == FORWARD_IDLE,
             "rank %u loses its roots while its commit is undecided",
             node->control->slots[slot].rank);
+    terms_check_departure(node, slot);
     __real_collector_slot_silenced(service, slot);
 }
 
@@ -179,5 +190,38 @@ uint64_t __wrap_request_write(const struct commit_request *request, struct commi
     REQUIRE(log_has_room(commit->store->control), "serves a commit though its log is full");
     REQUIRE(plan.flights[seat].seq == 0, "a commit of rank %u was numbered twice", seat);
     plan.flights[seat].seq = commit->seq;
+    terms_note_author(seat);
     return __real_request_write(request, commit, seat);
+}
+
+static void count_flush(const struct node *node, const struct flush_head *head)
+{
+    uint32_t slot = head->seat / scenario.nodes;
+    events[EVENT_DEAD_FLUSHING] += node->members.departures[slot] == DEPARTURE_EXIT;
+    events[EVENT_BANNED_FLUSHING] += node->members.departures[slot] == DEPARTURE_EXPULSION;
+    events[EVENT_GONE_LOCKING] += node->members.departures[slot] && head->locks[0].thread;
+    events[EVENT_FLUSHES_MISSED] += node->leases.rings[slot].misses == 1;
+    events[EVENT_FLUSHES_GAVE_UP] += node->leases.rings[slot].misses == MISSES_MAX;
+}
+
+WRAPPED(kept_flush_send);
+void __wrap_kept_flush_send(struct node *node, const struct flush_space *space)
+{
+    uint32_t seat = space->head->seat;
+    uint32_t holder = node->token.known.holder;
+    count_flush(node, space->head);
+    if (plan.flushes_to_miss > 0 && --plan.flushes_to_miss == 0) {
+        plan.missing_seat = seat;
+        plan.misses_left = one_in(2) ? 1 : MISSES_MAX + 1;
+    }
+    if (plan.misses_left > 0 && seat == plan.missing_seat) {
+        plan.misses_left--;
+        move_token(node, holder);
+    }
+    if (plan.flushes_to_strike > 0 && faults_may_strike(seat) && --plan.flushes_to_strike == 0) {
+        events[EVENT_STRUCK_FLUSH]++;
+        faults_strike_now(seat, one_in(2));
+        network_hold(node->self, holder, now_ns() + random_below(STALL_NS_MAX));
+    }
+    __real_kept_flush_send(node, space);
 }

@@ -4,12 +4,15 @@
 #include "dsm/node/arrays/changes.h"
 #include "dsm/node/arrays/release.h"
 #include "dsm/rank/arrays/untracked.h"
+#include "dsm/rank/lease/callback.h"
+#include "dsm/rank/lease/confinement.h"
 #include "dsm/rank/stored/durable.h"
 #include "dsm/storage/disk/access.h"
 #include "dsm/storage/disk/copy.h"
 #include "dsm/storage/disk/files.h"
 #include "dsm/storage/disk/flusher.h"
 #include "dsm/store/latch.h"
+#include "gc/collector/links.h"
 #include "gc/collector/service.h"
 #include "gc/heap/offers.h"
 #include "gc/mutator/pins.h"
@@ -42,6 +45,16 @@ WRAPPED(release_step);
 WRAPPED(changes_on_updates);
 WRAPPED(dsm_begin);
 WRAPPED(dsm_gc_collect);
+WRAPPED(confinement_check);
+WRAPPED(confinement_check_open_pages);
+WRAPPED(callback_clear_way);
+WRAPPED(request_find_callees);
+WRAPPED(pending_write);
+WRAPPED(leases_fence_is_passed);
+WRAPPED(leases_try_dismiss);
+WRAPPED(node_open_commit);
+WRAPPED(links_step);
+WRAPPED(leases_step);
 
 static bool is_planted(const char *name)
 {
@@ -236,4 +249,80 @@ int __wrap_dsm_gc_collect(void)
 {
     return is_planted("no-collection") && this_rank()->number != NO_RANK ? DSM_OK
                                                                          : __real_dsm_gc_collect();
+}
+
+/* A transaction that has seen its rank's pending commits looks anywhere. */
+void __wrap_confinement_check(uint64_t first, uint64_t count)
+{
+    if (!is_planted("no-confinement"))
+        __real_confinement_check(first, count);
+}
+
+void __wrap_confinement_check_open_pages(void)
+{
+    if (!is_planted("no-confinement"))
+        __real_confinement_check_open_pages();
+}
+
+int __wrap_callback_clear_way(const struct footprint *footprint, bool may_forward)
+{
+    return is_planted("no-local-callback") ? DSM_OK
+                                           : __real_callback_clear_way(footprint, may_forward);
+}
+
+void __wrap_request_find_callees(const struct store *store, const struct commit_request *request,
+                                 struct callees *callees)
+{
+    if (!is_planted("no-callback"))
+        __real_request_find_callees(store, request, callees);
+}
+
+/* A flush counts though another has been numbered since it was taken. */
+void __wrap_pending_write(const struct flush_space *space, struct commit *commit)
+{
+    if (is_planted("flushed-twice"))
+        space->head->changed_seq = commit->store->lessees[space->head->seat].changed_seq;
+    __real_pending_write(space, commit);
+}
+
+/* Only polls wait for their fences, and roots do not. */
+bool __wrap_leases_fence_is_passed(const struct node *node, uint64_t fence)
+{
+    bool waits = !is_planted("no-fence");
+    for (size_t i = 0; i < node->members.asked_polls.count; i++)
+        waits |= node->members.asked_polls.items[i].fence == fence;
+    return !waits || __real_leases_fence_is_passed(node, fence);
+}
+
+bool __wrap_leases_try_dismiss(struct node *node, uint32_t slot)
+{
+    return __real_leases_try_dismiss(node, slot) || is_planted("early-dismissal");
+}
+
+uint64_t __wrap_leases_step(struct node *node, uint64_t now)
+{
+    bool recalls = node->leases.service_recalls;
+    node->leases.service_recalls &= !is_planted("no-recall");
+    uint64_t due_ns = __real_leases_step(node, now);
+    node->leases.service_recalls = recalls;
+    return due_ns;
+}
+
+/* With that bug, the mover sees no terms between opening its commit and its first step. */
+static _Thread_local uint32_t hidden_terms;
+
+bool __wrap_node_open_commit(struct node *node, struct commit *commit)
+{
+    bool is_open = __real_node_open_commit(node, commit);
+    if (is_open && is_planted("no-recall") && node->leases.service_recalls &&
+        !node->control->token.reserved_by)
+        hidden_terms = atomic_exchange(&node->control->leases.active_count, 0);
+    return is_open;
+}
+
+bool __wrap_links_step(struct collector *collector, uint64_t budget)
+{
+    collector->node->control->leases.active_count += hidden_terms;
+    hidden_terms = 0;
+    return __real_links_step(collector, budget);
 }

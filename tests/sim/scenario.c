@@ -103,6 +103,41 @@ const char *const event_names[EVENTS] = {
     [EVENT_LEASED] = "commits under leases",
     [EVENT_LEASED_LOCKS] = "locks taken under leases",
     [EVENT_CALLBACKS] = "terms that were called back",
+    [EVENT_KILLED_UNSEALED] = "ranks killed between writing a record and sealing it",
+    [EVENT_KILLED_SEALED] = "ranks killed straight after sealing a record",
+    [EVENT_KILLED_LOCKING] = "ranks killed with a leased lock",
+    [EVENT_KILLED_FLUSHING] = "ranks killed in their own flush",
+    [EVENT_KILLED_CALLING_BACK] = "ranks killed while calling another back",
+    [EVENT_KILLED_LEASING] = "ranks killed while installing a lease",
+    [EVENT_STOPPED_UNSEALED] = "ranks stopped between writing a record and sealing it",
+    [EVENT_STOPPED_SEALED] = "ranks stopped straight after sealing a record",
+    [EVENT_STOPPED_LOCKING] = "ranks stopped with a leased lock",
+    [EVENT_STOPPED_FLUSHING] = "ranks stopped in their own flush",
+    [EVENT_STOPPED_CALLING_BACK] = "ranks stopped while calling another back",
+    [EVENT_STOPPED_LEASING] = "ranks stopped while installing a lease",
+    [EVENT_DEAD_FLUSHING] = "flushes sent for a rank that had ended",
+    [EVENT_BANNED_FLUSHING] = "flushes sent for a banned rank",
+    [EVENT_GONE_LOCKING] = "flushes with leased locks of a dead or banned rank",
+    [EVENT_STRUCK_FLUSH] = "ranks struck with a flush in flight",
+    [EVENT_FLUSHES_MISSED] = "flushes that missed the token",
+    [EVENT_FLUSHES_GAVE_UP] = "flushes that missed it too often",
+    [EVENT_FLUSHES_HELD] = "looks at a flush that waited for a full log",
+    [EVENT_KEPT_FLUSHES] = "flushes whose bytes stayed at their home",
+    [EVENT_COMMON_COMMITS] = "commits packed once for all peers",
+    [EVENT_CALLED_BACK_OPEN] = "commits that found their term called back",
+    [EVENT_RESUMED] = "terms that the holder resumed",
+    [EVENT_ESCAPES] = "confined transactions that left their leases",
+    [EVENT_LATE_ESCAPES] = "confined transactions that left after the log was trimmed",
+    [EVENT_FULL_RINGS] = "commits that found their ring full",
+    [EVENT_RINGS_WRAPPED] = "rings that wrapped",
+    [EVENT_LEASED_FREED] = "partitions freed in their holder's term",
+    [EVENT_AHEAD_REUSED] = "partitions used again after pending commits were freed with them",
+    [EVENT_LEASED_WHEN_FULL] = "allocations under leases in a full heap",
+    [EVENT_LARGE_NOTES] = "large objects among commits under leases",
+    [EVENT_LEASED_PROMOTED] = "partitions promoted in leased seeds",
+    [EVENT_LEASED_DEMOTED] = "partitions demoted in leased seeds",
+    [EVENT_NINTH_LOCKS] = "locks taken with every leased one in use",
+    [EVENT_TWIN_LOCKS] = "locks taken in the place of a leased one",
     [EVENT_OWN_OPERATIONS] = "operations in runs on own data",
     [EVENT_NOTES_COLLECTED] = "dropped objects that a collection had to free",
     [EVENT_RACED_FORK] = "runs aimed at a long fork",
@@ -120,8 +155,15 @@ const char *const event_names[EVENTS] = {
     [EVENT_RACED_MOVE] = "runs aimed at moves",
     [EVENT_RACED_REFERENCE] = "runs aimed at a new reference",
     [EVENT_RACED_FAULT] = "runs aimed at a death or a stop",
+    [EVENT_RACED_ESCAPE] = "runs aimed at a late look outside the leases",
+    [EVENT_RACED_REUSE] = "runs aimed at a partition that is used again",
+    [EVENT_RACED_PHASES] = "runs aimed at plain phases on leased pages",
+    [EVENT_RACED_MANY_LOCKS] = "runs aimed at many locks at once",
     [EVENT_RACED_OTHER_WORK] = "runs aimed at other work",
 };
+
+/* Several times what the longest seed takes. */
+enum { BLOCKS_MAX = 2000 * 1000 * 1000 };
 
 static uint64_t state;
 
@@ -213,7 +255,6 @@ static void choose_leasing(void)
     scenario.victims = (uint32_t)min_u64(scenario.victims, scenario.ranks);
     scenario.operations /= 16;
     scenario.phases = scenario.laps = 0;
-    scenario.fills_heap = false;
     scenario.schedule.pause_ns_max = ONE_OF(1, 10, 10, 10, 300, 300, 12000) * MICROSECOND;
     scenario.rounds = 2 + below(ROUNDS_MAX - 1);
     scenario.first_run = (uint32_t)ONE_OF(40, 100, 100, 300);
@@ -229,6 +270,8 @@ static void choose_leasing(void)
     scenario.thinks_one_in = (uint32_t)ONE_OF(1, 4, 32);
     scenario.registers_in_array = below(4) == 0;
     scenario.keeps_going = scenario.victims > 0 || below(2);
+    scenario.registers_in_array |= !scenario.keeps_going && below(2);
+    scenario.large_one_in = (uint32_t)ONE_OF(0, 0, 32, 6);
 }
 
 void scenario_choose(uint64_t seed)
@@ -242,7 +285,8 @@ void scenario_choose(uint64_t seed)
     scenario.network = below(2) ? network_rdma : network_ethernet;
     scenario.network.jitter_ns = ONE_OF(0, 100, 5000) * MICROSECOND;
     scenario.network.read_bytes_max >>= ONE_OF(0, 6);
-    scenario.schedule = (struct schedule){.seed = seed, .limit_ns = 600 * SECOND};
+    scenario.schedule =
+        (struct schedule){.seed = seed, .limit_ns = 600 * SECOND, .limit_blocks = BLOCKS_MAX};
     scenario.schedule.slice_blocks = ONE_OF(400, 4000, 40000);
     scenario.schedule.pause_ns_max = ONE_OF(10, 300, 12000) * MICROSECOND;
     choose_heap();
@@ -257,6 +301,8 @@ void scenario_choose(uint64_t seed)
         choose_sharing();
     else if (!scenario.is_stored && below(7) < 3)
         choose_leasing();
+    scenario.score_to_ask = (int)ONE_OF(0, 1, 2, 16);
+    scenario.pause_max = ONE_OF(1, 8, 64, 512);
 }
 
 void scenario_print(FILE *out)

@@ -49,7 +49,9 @@ struct scenario {
     uint64_t collector_wait_ns;
     uint32_t movable_quarters; /* of the cells */
     bool is_stored;
-    bool keeps_going; /* without --keep-going, the ranks share the pages of arrays */
+    bool keeps_going;   /* without --keep-going, the ranks share the pages of arrays */
+    int score_to_ask;   /* for leases */
+    uint64_t pause_max; /* between terms, in commits */
     bool is_leased;
     uint32_t rounds;
     uint32_t first_run; /* operations of each rank before the first round's race */
@@ -60,6 +62,7 @@ struct scenario {
     uint32_t table_quarters;    /* likewise, that read the table */
     uint32_t crosses_one_in;    /* 0 for never */
     uint32_t thinks_one_in;
+    uint32_t large_one_in; /* of the notes; 0 for never */
     bool registers_in_array;
     bool is_shared;
     uint32_t array_phases;
@@ -177,6 +180,41 @@ enum event {
     EVENT_LEASED,
     EVENT_LEASED_LOCKS,
     EVENT_CALLBACKS,
+    EVENT_KILLED_UNSEALED, /* in the order of enum target */
+    EVENT_KILLED_SEALED,
+    EVENT_KILLED_LOCKING,
+    EVENT_KILLED_FLUSHING,
+    EVENT_KILLED_CALLING_BACK,
+    EVENT_KILLED_LEASING,
+    EVENT_STOPPED_UNSEALED, /* in the order of enum target */
+    EVENT_STOPPED_SEALED,
+    EVENT_STOPPED_LOCKING,
+    EVENT_STOPPED_FLUSHING,
+    EVENT_STOPPED_CALLING_BACK,
+    EVENT_STOPPED_LEASING,
+    EVENT_DEAD_FLUSHING,
+    EVENT_BANNED_FLUSHING,
+    EVENT_GONE_LOCKING,
+    EVENT_STRUCK_FLUSH,
+    EVENT_FLUSHES_MISSED,
+    EVENT_FLUSHES_GAVE_UP,
+    EVENT_FLUSHES_HELD,
+    EVENT_KEPT_FLUSHES,
+    EVENT_COMMON_COMMITS,
+    EVENT_CALLED_BACK_OPEN,
+    EVENT_RESUMED,
+    EVENT_ESCAPES,
+    EVENT_LATE_ESCAPES,
+    EVENT_FULL_RINGS,
+    EVENT_RINGS_WRAPPED,
+    EVENT_LEASED_FREED,
+    EVENT_AHEAD_REUSED,
+    EVENT_LEASED_WHEN_FULL,
+    EVENT_LARGE_NOTES,
+    EVENT_LEASED_PROMOTED,
+    EVENT_LEASED_DEMOTED,
+    EVENT_NINTH_LOCKS,
+    EVENT_TWIN_LOCKS,
     EVENT_OWN_OPERATIONS,
     EVENT_NOTES_COLLECTED,
     EVENT_RACED_FORK, /* in the order of the table in program/races.c */
@@ -194,6 +232,10 @@ enum event {
     EVENT_RACED_MOVE,
     EVENT_RACED_REFERENCE,
     EVENT_RACED_FAULT,
+    EVENT_RACED_ESCAPE,
+    EVENT_RACED_REUSE,
+    EVENT_RACED_PHASES,
+    EVENT_RACED_MANY_LOCKS,
     EVENT_RACED_OTHER_WORK,
     EVENTS
 };

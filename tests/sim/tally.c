@@ -1,5 +1,6 @@
 #include "tests/sim/tally.h"
 
+#include "dsm/node/common_batch.h"
 #include "dsm/rank/commit/token.h"
 #include "gc/collector/collector.h"
 
@@ -52,6 +53,10 @@ void tally_node(const struct node *node)
     }
     for (size_t i = 0; i < COUNT_OF(node_counters); i++)
         events[node_counters[i].event] += node->counters[node_counters[i].counter];
+    if (scenario.is_leased) {
+        events[EVENT_LEASED_PROMOTED] += node->counters[COUNT_ARRAY_PROMOTED];
+        events[EVENT_LEASED_DEMOTED] += node->counters[COUNT_ARRAY_DEMOTED];
+    }
     events[EVENT_TRIMMED_LOGS] += atomic_load(&control->tail.position) > LOG_START;
     if (node->self == 0 && heap.local->moved_before <= heap.directory->moved)
         events[EVENT_MOVED] += heap.directory->moved - heap.local->moved_before;
@@ -74,4 +79,12 @@ int __wrap_token_take_slowly(bool in_order)
 {
     events[EVENT_FULL_LOGS] += !log_has_room(rank.control);
     return __real_token_take_slowly(in_order);
+}
+
+WRAPPED(common_batch_add);
+void __wrap_common_batch_add(struct common_batch *common, struct common_commit *commit,
+                             struct log_cursor cursor)
+{
+    events[EVENT_COMMON_COMMITS]++;
+    __real_common_batch_add(common, commit, cursor);
 }

@@ -15,6 +15,7 @@
 #include "tests/sim/reshards.h"
 #include "tests/sim/sharing.h"
 #include "tests/sim/tally.h"
+#include "tests/sim/terms.h"
 
 #include <inttypes.h>
 #include <string.h>
@@ -49,6 +50,7 @@ static uint64_t after_slice(struct process *process)
         return NEVER;
     REQUIRE(count_tokens() <= 1, "there are two tokens");
     uint64_t most = crashes_strike(process);
+    most = min_u64(most, terms_strike());
     return min_u64(most, faults_strike(process));
 }
 
@@ -117,6 +119,7 @@ static void check_node(const struct node *node)
                                             (const uint8_t *)first->store.directory, size);
     REQUIRE(differs == size, "the directories of nodes 0 and %u differ at byte %" PRIu64,
             node->self, differs);
+    terms_compare(node, first);
     uint64_t log_bytes =
         atomic_load(&node->control->head.position) - atomic_load(&node->control->tail.position);
     REQUIRE(log_bytes <= IDLE_LOG_KIB_MAX * sim_log_kib && node->history.image_bytes == 0,
@@ -253,6 +256,7 @@ static void live(bool is_last)
     bool crashes = crashes_plan(!is_last && !backs_up);
     faults_plan();
     flights_plan();
+    terms_plan();
     sharing_plan();
     has_started = true;
     if (!see_heap_recover())
@@ -302,8 +306,8 @@ struct ending trial_run(uint64_t seed)
     scenario.schedule.sliced = after_slice;
     sim_log_kib = scenario.log_kib;
     sim_spin_ns = scenario.spin_ns;
-    sim_score_to_ask = hash_u64(seed) % 4 == 0 ? 16 : (int)(hash_u64(seed) % 4) - 1;
-    sim_pause_max = (uint64_t)1 << hash_u64(seed) / 4 % 4 * 3;
+    sim_score_to_ask = scenario.score_to_ask;
+    sim_pause_max = scenario.pause_max;
     sim_long_wait_ns = seed % 4 == 0 ? 64 * MICROSECOND << seed / 4 % 4 : LONG_WAIT_NS;
     sim_verifies = scenario.verifies;
     has_started = false;

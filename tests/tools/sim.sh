@@ -103,6 +103,16 @@ test_bugs_in_runs_on_own_data_are_caught() {
     has out 'a cycle'
 }
 
+test_bugs_in_leases_are_caught() {
+    SIM_BUG=no-confinement catches "${sim}_planted" 'registers: a cycle' leased
+    SIM_BUG=no-callback catches "${sim}_planted" 'a client changes page' leased
+    SIM_BUG=no-local-callback catches "${sim}_planted" 'a client changes page' leased
+    SIM_BUG=flushed-twice catches "${sim}_planted" 'flush of rank . is numbered twice' leased
+    SIM_BUG=no-fence catches "${sim}_planted" 'collector safety' leased
+    SIM_BUG=early-dismissal catches "${sim}_planted" 'is gone before its pending' leased
+    SIM_BUG=no-recall catches "${sim}_planted" 'the node itself changes page' leased
+}
+
 test_bugs_in_collective_calls_are_caught() {
     SIM_BUG=no-offers catches "${sim}_planted" 'an offered array is freed' plain
     SIM_BUG=no-parts catches "${sim}_planted" 'reduction: rank . is left out' plain

@@ -18,6 +18,8 @@ extern uint8_t __start_sim_locals[], __stop_sim_locals[];
 #define LOCALS_BYTES ((size_t)(__stop_sim_locals - __start_sim_locals))
 
 enum { BLOCK_NS = 1, RELAX_NS = 30, RELAXES_A_SPIN = 96, IDLE_SPIN_BLOCKS = 600 };
+/* What a switch of threads costs the simulator. */
+enum { SWITCH_BLOCKS = 200 };
 #define START_NS SECOND
 #define SPIN_NS (40 * MICROSECOND)
 
@@ -51,6 +53,7 @@ static struct machine {
     size_t threads;
     uint64_t random_state;
     uint64_t granted;
+    uint64_t blocks; /* that the run has cost */
 } machine;
 
 static uint64_t fuel = NEVER; /* blocks left in this slice */
@@ -84,7 +87,18 @@ static void grant(uint64_t blocks)
 {
     machine.running->clock_ns = now_ns();
     machine.running->blocks += machine.granted - fuel;
+    machine.blocks += machine.granted - fuel;
     machine.granted = fuel = blocks;
+}
+
+void end_slice_within(uint64_t blocks)
+{
+    grant(min_u64(fuel, 1 + random_below(blocks)));
+}
+
+static bool has_spun(void)
+{
+    return machine.schedule.limit_blocks && machine.blocks > machine.schedule.limit_blocks;
 }
 
 static void book(struct thread *thread, uint64_t at_ns)
@@ -162,6 +176,7 @@ __attribute__((noinline)) static void end_slice(void)
     const struct schedule *schedule = &machine.schedule;
     struct process *process = this_process();
     grant(NEVER);
+    REQUIRE(!has_spun(), "no progress: the job spins");
     uint64_t most = schedule->sliced ? schedule->sliced(process) : NEVER;
     grant(1 + random_below(min_u64(most, schedule->slice_blocks)));
     if (process->frozen || (process->globals && !rank_lock_is_mine))
@@ -254,6 +269,7 @@ static void resume(struct thread *thread)
     thread->blocks = thread->relaxes = 0;
     machine.ending.digest = hash_u64(machine.ending.digest + thread->clock_ns + process->host);
     machine.running = thread;
+    machine.blocks += SWITCH_BLOCKS;
     load_globals(process);
     memcpy(__start_sim_locals, thread->locals, LOCALS_BYTES);
     coroutine_enter(&thread->coroutine);

@@ -30,6 +30,7 @@ struct schedule {
     uint64_t slice_blocks; /* at most */
     uint64_t pause_ns_max; /* of a preempted thread; 0 gives each thread a core of its own */
     uint64_t limit_ns;
+    uint64_t limit_blocks; /* of all threads, since spinning takes little simulated time; or 0 */
     /* After each slice. Returns how long the next may be at most. It may end or stop processes. */
     uint64_t (*sliced)(struct process *process);
 };
@@ -67,6 +68,7 @@ void thread_join(struct thread *thread);
 
 uint64_t now_ns(void);
 void spend(uint64_t duration_ns);
+void end_slice_within(uint64_t blocks);
 void sleep_for(uint64_t duration_ns);
 /* Until the deadline, or a wake for that channel. */
 void sleep_on(const void *channel, uint64_t deadline_ns);

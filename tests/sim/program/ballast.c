@@ -4,6 +4,7 @@
 #include "gc/heap/map.h"
 #include "tests/sim/faults.h"
 #include "tests/sim/program/program.h"
+#include "tests/sim/program/runs.h"
 
 #include <string.h>
 
@@ -21,14 +22,19 @@ static void require_whole(bool is_whole)
     REQUIRE(is_whole || is_banned(this_rank()), "a full heap gives out memory that is in use");
 }
 
+bool ballast_has_refused(void)
+{
+    return strstr(dsm_last_error(), "Give a larger --heap-size") ||
+           strstr(dsm_last_error(), "the heap is full");
+}
+
 /* Returns whether the heap had room. */
 static bool add_load(uint64_t **loads, size_t index, size_t size)
 {
     do {
         must(dsm_begin(FLAGS));
         uint64_t *load = dsm_alloc(size);
-        if (!load && strstr(dsm_last_error(), "Give a larger --heap-size") == NULL &&
-            strstr(dsm_last_error(), "the heap is full") == NULL)
+        if (!load && !ballast_has_refused())
             must_have(load);
         if (!load) {
             events[EVENT_FULL_HEAPS]++;
@@ -68,6 +74,8 @@ void ballast_fill_heap(void)
         if (one_in(4))
             faults_tempt();
     }
+    if (scenario.is_leased)
+        runs_allocate_in_full_heap();
     check_loads(loads, count);
     this_rank()->roots[ROOT] = NULL;
     must(dsm_barrier());

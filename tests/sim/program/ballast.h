@@ -8,5 +8,7 @@
 #define SMALL_HEAP_SIZE (12 * MIB)
 
 void ballast_fill_heap(void);
+/* Whether that is why an allocation has just failed. */
+bool ballast_has_refused(void);
 
 #endif

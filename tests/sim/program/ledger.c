@@ -68,6 +68,11 @@ void ledger_set_up(void)
         board.registers[i] = &table[i * LINE_WORDS];
 }
 
+uint64_t *ledger_spare_words(uint32_t owner)
+{
+    return board.registers[key_of(owner, KEY_SIGNAL)] + LINE_WORDS;
+}
+
 static void add_line(enum outcome outcome, unsigned flags)
 {
     struct author *author = this_author();

@@ -17,6 +17,9 @@ static inline uint32_t key_of(uint32_t owner, uint64_t index)
 void ledger_begin_run(void);
 void ledger_set_up(void);
 
+/* Words beside the rank's first register, of which the history knows nothing. */
+uint64_t *ledger_spare_words(uint32_t owner);
+
 /* An attempt of the calling rank. Its transaction begins and ends here. */
 void ledger_begin(unsigned flags);
 uint32_t ledger_read(uint32_t key);

@@ -1,7 +1,10 @@
 #include "tests/sim/program/races.h"
 
+#include "dsm/rank/lease/lease.h"
 #include "tests/sim/faults.h"
+#include "tests/sim/program/frees.h"
 #include "tests/sim/program/graph.h"
+#include "tests/sim/program/keyring.h"
 #include "tests/sim/program/program.h"
 #include "tests/sim/program/runs.h"
 
@@ -13,6 +16,7 @@
 /* Until a reader that only polls sees a commit, whatever is delayed or stalled meanwhile. */
 #define VISIBLE_NS (2 * SECOND)
 #define FIRST_POLL_NS (20 * MICROSECOND)
+enum { CHURNS = 60, REUSES = 3, REUSED_BYTES = 2 * PARTITION_BYTES, PHASES = 6, KEYRING_USES = 6 };
 enum { BURST_MAX = 6, RACES = EVENT_RACED_OTHER_WORK + 1 - EVENT_RACED_FORK };
 
 struct round {
@@ -33,6 +37,7 @@ static struct {
 void races_begin_run(void)
 {
     memset(&board, 0, sizeof board);
+    keyring_begin_run();
     for (uint32_t i = 0; i < scenario.rounds; i++)
         board.rounds[i] = (struct round){.race = (uint32_t)random_below(RACES),
                                          .leader = (uint32_t)random_below(scenario.ranks)};
@@ -252,6 +257,85 @@ static void race_fault(struct round *round)
         race_latest(round);
 }
 
+/* The others fill the log meanwhile, so that it is trimmed past the leader's snapshot. */
+static void race_escape(struct round *round)
+{
+    uint32_t own = runs_open_key(me());
+    for (int i = 0; me() != round->leader && i < CHURNS; i++) {
+        runs_replace(own, own, seed_access() | DSM_LATEST);
+        sleep_for(OPEN_NS_MAX / CHURNS);
+    }
+    if (me() != round->leader)
+        return;
+    runs_replace(own, own, seed_access());
+    do {
+        ledger_begin(seed_access());
+        ledger_read(own);
+        sleep_for(random_below(2 * OPEN_NS_MAX));
+        ledger_read(runs_open_key(runs_stranger()));
+        if (one_in(2))
+            ledger_replace(own);
+    } while (ledger_commit() == DSM_RETRY);
+}
+
+/* Counts up the first word of an object, which must start at 0. Only a root keeps it. */
+static void count_in_new_object(void)
+{
+    void **root = &this_rank()->roots[0];
+    for (uint64_t count = 0; count < BURST_MAX;) {
+        unsigned flags = seed_access();
+        must(dsm_begin(flags));
+        if (count == 0)
+            *root = must_have(dsm_alloc(REUSED_BYTES));
+        uint64_t seen = load_word(*root, flags);
+        end_if_banned();
+        REQUIRE(seen == count, "an object of its own has bytes that it did not store last");
+        store_word(*root, count + 1, flags);
+        count += must(dsm_commit()) == DSM_OK;
+    }
+}
+
+/* The rank does nothing between its last commit there and the collection. */
+static void race_reuse(struct round *round)
+{
+    uint64_t freed = 0;
+    for (int i = 0; i < REUSES; i++) {
+        count_in_new_object();
+        uint64_t offset = offset_of_address(this_rank()->roots[0]);
+        size_t watch = frees_watch(this_rank()->roots[0]);
+        events[EVENT_AHEAD_REUSED] += offset == freed;
+        this_rank()->roots[0] = NULL;
+        if (me() == round->leader)
+            must(dsm_gc_collect());
+        for (uint64_t ns = FIRST_POLL_NS; ns < OPEN_NS_MAX && !frees_has_seen(watch); ns += ns / 2)
+            sleep_for(ns);
+        bool is_ahead = view.pages[page_at(offset)].fetched_seq == FETCHED_AHEAD;
+        freed = frees_has_seen(watch) && is_ahead ? offset : 0;
+    }
+}
+
+/* If the registers are in an array, this promotes their pages, and the next commit demotes them. */
+static void race_phases(struct round *round)
+{
+    for (uint64_t phase = 0; phase < PHASES; phase++) {
+        uint64_t value = 1 + (uint64_t)(round - board.rounds) * PHASES + phase;
+        store_word(ledger_spare_words(me()) + phase % 2, value, 0);
+        ledger_barrier();
+        uint64_t seen = load_word(ledger_spare_words(partner()) + phase % 2, 0);
+        end_if_banned();
+        REQUIRE(seen == value || is_struck(&cluster.ranks[partner()]),
+                "a barrier does not bring a plain store to a leased page");
+        if (one_in(4 * scenario.ranks))
+            burst();
+    }
+}
+
+static void race_many_locks(struct round *round)
+{
+    for (int i = 0; i < KEYRING_USES; i++)
+        keyring_use(i >= KEYRING_USES / 2 && one_in(3) ? round->leader : me());
+}
+
 static void race_other_work(struct round *round)
 {
     (void)round;
@@ -260,9 +344,10 @@ static void race_other_work(struct round *round)
 
 /* In the order of their events. */
 static void (*const races[])(struct round *round) = {
-    race_long_fork, race_crossing,  race_table, race_barrier,    race_lock,        race_latest,
-    race_collect,   race_tool,      race_poll,  race_await,      race_irrevocable, race_open,
-    race_move,      race_reference, race_fault, race_other_work,
+    race_long_fork,   race_crossing, race_table,  race_barrier,    race_lock,
+    race_latest,      race_collect,  race_tool,   race_poll,       race_await,
+    race_irrevocable, race_open,     race_move,   race_reference,  race_fault,
+    race_escape,      race_reuse,    race_phases, race_many_locks, race_other_work,
 };
 _Static_assert(COUNT_OF(races) == RACES, "each race has an event");
 

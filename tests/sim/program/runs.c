@@ -1,13 +1,17 @@
 #include "tests/sim/program/runs.h"
 
+#include "dsm/rank/rank.h"
 #include "tests/sim/faults.h"
+#include "tests/sim/program/ballast.h"
 #include "tests/sim/program/frees.h"
 #include "tests/sim/program/graph.h"
 #include "tests/sim/program/program.h"
 
 #include <string.h>
 
-enum { NOTE_BYTES = 200, THINK_NS_MAX = 10000 };
+enum { NOTE_BYTES = 200, THINK_NS_MAX = 10000, NOTES_WHEN_FULL = 40 };
+/* Beyond both the largest pending commit and the largest object in one. */
+enum { LARGE_NOTE_BYTES_MAX = 72 << 10 };
 
 /* A rank keeps replacing its note, to which only its shelf refers. */
 struct shelf {
@@ -19,6 +23,7 @@ struct shelf {
 static struct {
     struct shelf shelves[RANKS_MAX];
     ARRAY(size_t) dropped; /* watches */
+    uint64_t notes;
 } board;
 
 void runs_begin_run(void)
@@ -101,13 +106,52 @@ static void take_own_lock(void)
     runs_take_lock(this_rank()->number);
 }
 
+static uint64_t leased_commits(void)
+{
+    return atomic_load(&rank.slot->counters[COUNT_LEASED]);
+}
+
+/* Every word has the note's number, and below that its size. */
+static void write_note(uint64_t *note, uint32_t size, unsigned flags)
+{
+    uint64_t *words = allocate(size);
+    uint64_t word = ++board.notes << 32 | size;
+    for (size_t i = 0; i < size / WORD; i++)
+        words[i] = word;
+    shared_store(note, words, size, flags);
+    free(words);
+}
+
+static void read_note(uint32_t owner)
+{
+    unsigned flags = seed_access();
+    uint64_t *note;
+    must(dsm_begin(flags | DSM_READONLY));
+    shared_load((void *)&note, (const void *)board.shelves[owner].slot, sizeof note, flags);
+    this_rank()->roots[0] = note;
+    uint64_t first = note ? load_word(note, flags) : 0;
+    end_if_banned();
+    uint32_t count = (uint32_t)first / WORD;
+    bool is_whole = !note || (count > 0 && load_word(&note[count - 1], flags) == first &&
+                              load_word(&note[random_below(count)], flags) == first);
+    end_if_banned();
+    REQUIRE(is_whole, "the note of rank %u is not whole", owner);
+    must(dsm_commit());
+    this_rank()->roots[0] = NULL;
+}
+
 /* From the call of dsm_commit until it returns, either note may be the garbage. */
-static int try_to_replace_note(struct shelf *shelf, unsigned flags)
+static int try_to_replace_note(struct shelf *shelf, uint32_t size, unsigned flags)
 {
     ledger_begin(flags);
     look_at_table();
-    void *note = this_rank()->roots[0] = must_have(dsm_alloc(NOTE_BYTES));
-    size_t watch = frees_watch(note);
+    void *note = this_rank()->roots[0] = dsm_alloc(size);
+    if (!note && scenario.fills_heap && ballast_has_refused()) {
+        ledger_abort();
+        return DSM_ENOMEM;
+    }
+    size_t watch = frees_watch(must_have(note));
+    write_note(note, size, flags);
     shared_store((void *)shelf->slot, (const void *)&note, sizeof note, flags);
     ledger_replace(runs_open_key(this_rank()->number));
     if (shelf->has_note)
@@ -127,8 +171,25 @@ static int try_to_replace_note(struct shelf *shelf, unsigned flags)
 
 static void replace_note(void)
 {
-    while (try_to_replace_note(&board.shelves[this_rank()->number], seed_access()) == DSM_RETRY)
+    uint32_t me = this_rank()->number;
+    bool is_large = scenario.large_one_in && one_in(scenario.large_one_in);
+    uint32_t size = NOTE_BYTES;
+    if (is_large)
+        size += WORD * (uint32_t)random_below(LARGE_NOTE_BYTES_MAX / WORD >> random_below(3));
+    uint64_t before = leased_commits();
+    while (try_to_replace_note(&board.shelves[me], size, seed_access()) == DSM_RETRY)
         ;
+    events[EVENT_LARGE_NOTES] += size > rank.store.page_bytes && leased_commits() > before;
+    if (one_in(8))
+        read_note(one_in(4) ? runs_stranger() : me);
+}
+
+void runs_allocate_in_full_heap(void)
+{
+    uint64_t before = leased_commits();
+    for (int i = 0; i < NOTES_WHEN_FULL; i++)
+        replace_note();
+    events[EVENT_LEASED_WHEN_FULL] += leased_commits() - before;
 }
 
 static void cross(void)

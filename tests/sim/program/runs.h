@@ -16,6 +16,7 @@ void runs_operate(uint64_t count);
 void runs_replace(uint32_t key, uint32_t other_key, unsigned flags);
 void runs_read(uint32_t key, uint32_t other_key, unsigned flags);
 void runs_take_lock(uint32_t owner);
+void runs_allocate_in_full_heap(void);
 /* Calls dsm_gc_collect, which must free what the commits that have returned let go. */
 void runs_collect(void);
 
