@@ -56,11 +56,12 @@ void ledger_set_up(void)
 {
     uint32_t me = this_rank()->number;
     size_t share_bytes = (size_t)SHARE_WORDS * WORD;
-    uint64_t *share =
-        scenario.registers_in_array
-            ? (uint64_t *)keep("registers", me, dsm_alloc_all(scenario.ranks * share_bytes)) +
-                  (size_t)me * SHARE_WORDS
-            : keep("registers", me, dsm_alloc(share_bytes));
+    /* An array of one partition would never be promoted. */
+    size_t array_bytes = scenario.ranks * share_bytes + PARTITION_BYTES;
+    uint64_t *share = scenario.registers_in_array
+                          ? (uint64_t *)keep("registers", me, dsm_alloc_all(array_bytes)) +
+                                (size_t)me * SHARE_WORDS
+                          : keep("registers", me, dsm_alloc(share_bytes));
     for (size_t i = 0; i < KEYS_A_RANK; i++)
         board.registers[key_of(me, i)] = &share[i / 2 * PAGE_WORDS + i % 2 * LINE_WORDS];
     uint64_t *table = me == 0 ? keep("table", 0, dsm_alloc((size_t)PAGE_WORDS * WORD)) : NULL;
