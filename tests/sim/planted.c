@@ -54,7 +54,7 @@ WRAPPED(leases_fence_is_passed);
 WRAPPED(leases_try_dismiss);
 WRAPPED(node_open_commit);
 WRAPPED(links_step);
-WRAPPED(leases_step);
+WRAPPED(leases_recall);
 
 static bool is_planted(const char *name)
 {
@@ -299,24 +299,23 @@ bool __wrap_leases_try_dismiss(struct node *node, uint32_t slot)
     return __real_leases_try_dismiss(node, slot) || is_planted("early-dismissal");
 }
 
-uint64_t __wrap_leases_step(struct node *node, uint64_t now)
-{
-    bool recalls = node->leases.service_recalls;
-    node->leases.service_recalls &= !is_planted("no-recall");
-    uint64_t due_ns = __real_leases_step(node, now);
-    node->leases.service_recalls = recalls;
-    return due_ns;
-}
-
-/* With that bug, the mover sees no terms between opening its commit and its first step. */
+/* The mover sees no terms between opening its commit and its first step. */
+static _Thread_local bool has_skipped_recall;
 static _Thread_local uint32_t hidden_terms;
+
+void __wrap_leases_recall(struct node *node)
+{
+    has_skipped_recall = is_planted("no-recall");
+    if (!has_skipped_recall)
+        __real_leases_recall(node);
+}
 
 bool __wrap_node_open_commit(struct node *node, struct commit *commit)
 {
     bool is_open = __real_node_open_commit(node, commit);
-    if (is_open && is_planted("no-recall") && node->leases.service_recalls &&
-        !node->control->token.reserved_by)
+    if (is_open && has_skipped_recall && !node->control->token.reserved_by)
         hidden_terms = atomic_exchange(&node->control->leases.active_count, 0);
+    has_skipped_recall = false;
     return is_open;
 }
 

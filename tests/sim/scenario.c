@@ -162,8 +162,8 @@ const char *const event_names[EVENTS] = {
     [EVENT_RACED_OTHER_WORK] = "runs aimed at other work",
 };
 
-/* Several times what the longest seed takes. */
-enum { BLOCKS_MAX = 2000 * 1000 * 1000 };
+/* About ten times what the longest of 400 seeds takes. */
+enum { BLOCKS_MAX = 1000 * 1000 * 1000 };
 
 static uint64_t state;
 

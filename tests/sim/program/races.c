@@ -156,7 +156,7 @@ static void signal_and_idle(struct round *round)
     runs_replace(key_of(me(), KEY_SIGNAL), runs_open_key(me()), seed_access());
     round->signalled_ns = now_ns();
     for (uint64_t ns = FIRST_POLL_NS; !round->was_heard && !is_gone(after(me())); ns += ns / 2)
-        sleep_for(ns);
+        sleep_for(ns = min_u64(ns, MEETING_NS));
 }
 
 static void listen(struct round *round, bool awaits)
