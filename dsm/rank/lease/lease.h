@@ -68,6 +68,13 @@ bool lease_try_commit(const struct footprint *footprint);
 /* Takes or releases the lock in one of the slot's `thin_locks`, unless the term has ended. */
 bool lease_try_flip_lock(uint32_t record);
 
+/* Call it after reading the log's head: if false, no other rank has changed a leased page by then.
+ */
+static inline bool lease_was_called_back(void)
+{
+    return lease.is_open && !(atomic_load(&rank.slot->lease.gate) & GATE_OPEN);
+}
+
 /* Returns once the node has this rank's pending commits in its log. It allocates nothing. */
 int lease_flush(void);
 /* The same, and the log patches their pages again from there on. It also takes note of a term that
@@ -76,14 +83,7 @@ int lease_settle_slowly(void);
 
 static inline int lease_settle(void)
 {
-    return lease.is_open ? lease_settle_slowly() : DSM_OK;
-}
-
-/* Call it after reading the log's head: if false, no other rank has changed a leased page by then.
- */
-static inline bool lease_was_called_back(void)
-{
-    return lease.is_open && !(atomic_load(&rank.slot->lease.gate) & GATE_OPEN);
+    return lease.ahead.count > 0 || lease_was_called_back() ? lease_settle_slowly() : DSM_OK;
 }
 
 int lease_resume(void);

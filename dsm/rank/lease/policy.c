@@ -30,12 +30,15 @@ enum { SHARED_WRITE_GAP = 64 };
 enum { PAID_USES = 4, PAID_USES_WITH_TOKEN = TUNABLE(PAID_USES_WITH_TOKEN, 16) };
 enum { FREE_MISSES = 2 };
 #define PAUSE_MAX TUNABLE(PAUSE_MAX, 1 << 16)
-enum { WISHES_MAX = 64, SURVEYED_PAGES = 256, SURVEY_GAP_MAX = 64 };
+/* After so many commits that led to nothing, only a sample is looked at. */
+enum { FRUITLESS_COMMITS = 64, COMMITS_A_SAMPLE = 16 };
+enum { WISHES_MAX = 64, CHANGES_OBSERVED = 64, SURVEYED_PAGES = 256, SURVEY_GAP_MAX = 64 };
 
 static struct {
     int score;
     uint64_t commits;
-    uint64_t paused_until; /* these three in commits */
+    uint64_t paused_until; /* these four in commits */
+    uint64_t fruitful_at;
     uint64_t shared_write_at;
     uint64_t survey_at;
     uint32_t survey_gap;
@@ -67,7 +70,7 @@ void policy_destroy(void)
 
 void policy_note_leased(void)
 {
-    policy.commits++;
+    policy.fruitful_at = ++policy.commits;
     policy.score += policy.score < SCORE_MAX;
 }
 
@@ -276,17 +279,13 @@ static void follow_strikes(void)
     policy.struck_seq = struck_seq;
 }
 
-struct lease_wishes policy_wishes(const struct footprint *footprint)
+static __attribute__((noinline)) struct lease_wishes observe(const struct footprint *footprint)
 {
-    if (!lease.is_possible || !footprint)
-        return (struct lease_wishes){0};
     const struct lines *lines = footprint->lines;
     const struct operation *operation = footprint->operation;
-    policy.commits++;
-    policy.count = 0;
     policy.is_contested = false;
     policy.is_covered = changes.list.count > 0 && changes.bytes < RING_BYTES / 4;
-    for (size_t i = 0; policy.is_covered + (i < WISHES_MAX) > 0 && i < changes.list.count; i++)
+    for (size_t i = 0; i < changes.list.count && (policy.is_covered || i < CHANGES_OBSERVED); i++)
         visit(page_at(changes.list.items[i].offset), true);
     for (size_t i = 0; lines && i < lines->list.count; i++)
         visit_read(page_at(lines->list.items[i].offset));
@@ -306,5 +305,18 @@ struct lease_wishes policy_wishes(const struct footprint *footprint)
     bool begins_term = !lease.is_open && (policy.is_covered || lease.has_asked) &&
                        policy.commits >= policy.paused_until;
     lease.has_asked |= begins_term;
+    if (begins_term || policy.count > 0)
+        policy.fruitful_at = policy.commits;
     return (struct lease_wishes){policy.wishes, policy.count, begins_term};
+}
+
+/* Chance picks the sample, since commits come in patterns. Locks are few, and cheap to count. */
+struct lease_wishes policy_wishes(const struct footprint *footprint)
+{
+    if (!lease.is_possible || !footprint)
+        return (struct lease_wishes){0};
+    policy.count = 0;
+    bool is_observed = ++policy.commits - policy.fruitful_at <= FRUITLESS_COMMITS ||
+                       footprint->operation || hash_u64(policy.commits) % COMMITS_A_SAMPLE == 0;
+    return is_observed ? observe(footprint) : (struct lease_wishes){0};
 }

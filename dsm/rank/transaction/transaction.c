@@ -88,7 +88,10 @@ static int reserve(uint64_t hold_ns)
 static inline int reserve_or_poll(unsigned flags)
 {
     if (!(flags & DSM_READONLY)) {
-        uint64_t hold_ns = flags & DSM_IRREVOCABLE ? NEVER : contention_hold_ns(&contention, load_relaxed(&rank.control->leases.active_count));
+        uint64_t hold_ns =
+            flags & DSM_IRREVOCABLE
+                ? NEVER
+                : contention_hold_ns(&contention, load_relaxed(&rank.control->leases.active_count));
         if (unlikely(hold_ns)) {
             rank_count(COUNT_RESERVATIONS, 1);
             return reserve(hold_ns);
@@ -228,7 +231,7 @@ static inline struct read_set read_set_now(void)
  * look like later ones. */
 static int leave_leases(void)
 {
-    int result = lease_flush();
+    int result = lease.is_confined ? lease_flush() : DSM_OK;
     if (result == DSM_OK)
         confinement_end();
     return result == DSM_OK ? lease_settle() : result;
