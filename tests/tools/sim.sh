@@ -7,8 +7,8 @@ long_tests=('*')
 sim=$build/tests/sim
 first=${TEST_SEED:-1}
 # Each kind takes its own from these ranges. A stored seed costs as much as five others.
-seeds=900 stored_seeds=360 shared_seeds=1600
-! $sanitized || seeds=100 stored_seeds=18 shared_seeds=80
+seeds=900 stored_seeds=360 shared_seeds=1600 leased_seeds=1800
+! $sanitized || seeds=100 stored_seeds=18 shared_seeds=80 leased_seeds=100
 
 digest() {
     expect 0 "$sim" "$@"
@@ -18,7 +18,7 @@ digest() {
 test_seeds_keep_the_invariants() {
     local range
     for range in "plain $seeds" "movable $seeds" "stored $stored_seeds" "shared $shared_seeds" \
-        "leased $seeds"; do
+        "leased $leased_seeds"; do
         expect 0 "$sim" "${range% *}" "$first" "${range#* }"
         has out '^[1-9][0-9]* seeds, 0 failed'
         sed '$d' out >>events
