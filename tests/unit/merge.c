@@ -19,7 +19,6 @@ struct stream {
 struct effect {
     uint8_t bytes[BYTES];
     bool is_written[BYTES];
-    bool is_fresh[BYTES];
     struct stream notes[NODES];
     struct stream operation;
 };
@@ -58,7 +57,6 @@ static void apply_write(struct effect *effect, const struct entry *entry)
             continue;
         effect->bytes[start + i] = entry_bytes(entry)[i];
         effect->is_written[start + i] = true;
-        effect->is_fresh[start + i] |= entry->kind == ENTRY_FRESH;
     }
 }
 
@@ -105,6 +103,7 @@ static void check_merging(const struct draft *input)
     for (const struct entry *entry; (entry = packed_next(&rest));) {
         if (entry->kind == ENTRY_NOTE)
             continue;
+        assert_int_equal(entry->kind, ENTRY_WRITE);
         assert_true(entry->offset >= end);
         end = entry->offset + entry->length;
     }
