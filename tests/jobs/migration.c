@@ -568,6 +568,60 @@ static void others_go_on_copying_references(void)
     check_heap();
 }
 
+enum { OWN_ITEMS = 64 };
+
+static NOINLINE void **take_items(void)
+{
+    void **own = MUST(dsm_new_refs(OWN_ITEMS));
+    DSM_TX(0) {
+        struct narrow *item = MUST(dsm_lookup("/ring"));
+        for (size_t i = 0; i < OWN_ITEMS; i++, item = item->next)
+            own[i] = item;
+    }
+    return own;
+}
+
+static NOINLINE void swap_two(void **own)
+{
+    size_t a = random_below(OWN_ITEMS), b = random_below(OWN_ITEMS);
+    DSM_TX(DSM_DECLARED) {
+        void *kept = DSM_GET(own[a]);
+        DSM_SET(own[a], DSM_GET(own[b]));
+        DSM_SET(own[b], kept);
+    }
+}
+
+/* Their backlinks are not in the log until the migration calls the leases back. */
+static void pending_commits_follow_too(void)
+{
+    if (my_rank == 0)
+        bind_ring("/ring", narrow_type(), OWN_ITEMS);
+    barrier();
+    void **own = take_items();
+    barrier();
+    if (my_rank == 1) {
+        for (; !board->done; step_post(counter("lease.commits") > 0))
+            for (int i = 0; i < 1000; i++)
+                swap_two(own);
+        for (uint64_t before = counter("lease.commits"); counter("lease.commits") == before;)
+            for (int i = 0; i < 1000; i++)
+                swap_two(own);
+    }
+    step_wait(1);
+    const dsm_type *type = MUST(to_wide(widen));
+    board->done = true;
+    barrier();
+    uint64_t seen = 0;
+    for (size_t i = 0; i < OWN_ITEMS; i++) {
+        const struct wide *item = own[i];
+        CHECK(item->other == item && item->double_id == 2 * item->id);
+        seen |= (uint64_t)1 << item->id;
+    }
+    CHECK_EQ(seen, UINT64_MAX);
+    check_wide_ring("/ring", type, OWN_ITEMS);
+    check_heap();
+}
+
 static void die_half_way(void *to, const void *from, size_t from_size)
 {
     if (conversions == 2000)
@@ -731,6 +785,7 @@ static const struct job_case cases[] = {
     CASE(stale_addresses_are_refused, 2, NODES_2),
     CASE(no_commit_of_a_sibling_is_lost, 2, UP_TO_2_NODES),
     CASE(others_go_on_copying_references, 3, UP_TO_2_NODES, .options = "--cache-size 2M"),
+    CASE(pending_commits_follow_too, 2, NODES_2, OWN_SETTINGS),
     CASE(waiting_rank_takes_over_from_a_dead_one, 2, NODES_2, .options = "--keep-going",
          .exit_code = ANY_FAILURE, .unfinished = 1),
     CASE(work_is_one_scan_and_then_follows_the_objects, 2, NODES_2),
