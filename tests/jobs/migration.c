@@ -265,10 +265,22 @@ static void convert_sees_the_whole_object(void)
     CHECK(strcmp(new + sizeof(padded), text) == 0);
 }
 
-static void convert_movable(void *to, const void *from, size_t from_size)
+static void copy_element(void *to, const void *from, size_t from_size)
 {
     memcpy(to, from, from_size);
     conversions++;
+}
+
+/* The other rank starts to compact once the scan is under way. */
+static void convert_beside_compaction(void *to, const void *from, size_t from_size)
+{
+    static uint64_t moved;
+    if (conversions % 100 == 0) {
+        moved = conversions ? moved : counter("gc.moved");
+        CHECK_EQ(counter("gc.moved"), moved);
+        step_post(1);
+    }
+    copy_element(to, from, from_size);
 }
 
 static const dsm_type *define_mover(size_t size)
@@ -304,10 +316,11 @@ static void movable_types_stay_movable_beside_compactions(void)
     if (my_rank == 0)
         bind_sparse_movers(length);
     barrier();
-    while (my_rank == 1 && !board->done)
-        compact();
+    if (my_rank == 1)
+        for (step_wait(1); !board->done;)
+            compact();
     if (my_rank == 0) {
-        CHECK(MUST(DSM_MIGRATE(convert_movable, mover, next, other)) ==
+        CHECK(MUST(DSM_MIGRATE(convert_beside_compaction, mover, next, other)) ==
               define_mover(sizeof(mover)));
         CHECK_EQ(conversions, length);
         board->done = true;
@@ -324,8 +337,7 @@ static void flags_come_from_the_programs_own_definition(void)
     typedef struct tag label;
     const struct dsm_field field = {"value", 0, 1};
     CHECK_OK(dsm_bind("/label", dsm_new(dsm_type_define("label", 8, &field, 1, 0), 1)));
-    CHECK(MUST(DSM_MIGRATE(convert_movable, label, value)) ==
-          DSM_TYPE_WITH(DSM_MIXED, label, value));
+    CHECK(MUST(DSM_MIGRATE(copy_element, label, value)) == DSM_TYPE_WITH(DSM_MIXED, label, value));
     CHECK_EQ(conversions, 1);
     DSM_TX(0)
         ((label *)MUST(dsm_lookup("/label")))->value = (void *)1;
