@@ -20,7 +20,8 @@ static int refuse_user(struct type_user *user, uint64_t seat)
 {
     user->program[sizeof user->program - 1] = '\0';
     for (char *c = user->program; *c; c++)
-        *c = (unsigned char)*c < ' ' || *c == '\177' ? '?' : *c;
+        if ((unsigned char)*c < ' ' || *c == '\177')
+            *c = '?';
     return fail(DSM_ESTATE,
                 "the program %s still uses the old layout, in its rank %u (process %u on node %u). "
                 "Let it end first.",

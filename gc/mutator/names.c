@@ -216,7 +216,9 @@ static int lookup(void *context)
 static int lookup_as(void *context)
 {
     struct name_call *call = context;
-    int result = call->type && obsolete_is_pending() && tx_is_implicit()
+    if (!call->type)
+        return define_again("dsm_lookup_as", NULL);
+    int result = obsolete_is_pending() && tx_is_implicit()
                      ? AWAITS_MIGRATION
                      : define_if_needed("dsm_lookup_as", call->type);
     if (result != DSM_OK || (result = lookup(call)) != DSM_OK)

@@ -509,6 +509,14 @@ static void stale_addresses_are_refused(void)
     check_wide_ring("/ring", MUST(to_wide(widen)), 3);
 }
 
+static void check_stops_a_load_through_a_stale_address(void)
+{
+    bind_ring("/ring", narrow_type(), 3);
+    const volatile struct narrow *stale = MUST(dsm_lookup("/ring"));
+    MUST(to_wide(widen));
+    CHECK_EQ(stale->id, 0);
+}
+
 static void no_commit_of_a_sibling_is_lost(void)
 {
     uint64_t made = 0;
@@ -795,6 +803,8 @@ static const struct job_case cases[] = {
     CASE(refusals_change_nothing, 1),
     CASE(full_heap_refuses_and_recovers, 1, .options = "--heap-size 8M"),
     CASE(stale_addresses_are_refused, 2, NODES_2),
+    CASE(check_stops_a_load_through_a_stale_address, 1, .options = "--check",
+         .exit_code = ANY_FAILURE, .message = "a DSM_MIGRATE replaces this item", .unfinished = 1),
     CASE(no_commit_of_a_sibling_is_lost, 2, UP_TO_2_NODES),
     CASE(others_go_on_copying_references, 3, UP_TO_2_NODES, .options = "--cache-size 2M"),
     CASE(pending_commits_follow_too, 2, NODES_2, OWN_SETTINGS),

@@ -97,7 +97,7 @@ static NOINLINE void bind_flexible(void)
         char **words = MUST(dsm_new_flex(TAGGED, old, ENTRIES));
         words[0] = (char *)7;
         for (size_t i = 1; i <= ENTRIES; i++)
-            words[i] = strcpy((char *)MUST(dsm_new_flex(TAGGED, NULL, 5)) + TEXT_AT, "text");
+            words[i] = memcpy((char *)MUST(dsm_new_flex(TAGGED, NULL, 5)) + TEXT_AT, "text", 5);
         CHECK_OK(dsm_bind("/flexible", words));
     }
     MUST(DSM_MIGRATE(convert, struct entry, text));

@@ -36,7 +36,7 @@ static void build_list(void)
             snprintf(link->text, 16, "link %ld", value);
             link->word = dsm_new_flex(DSM_TYPE_WITH(DSM_MIXED, struct word, tag), NULL, 50000);
             link->word->tag = (void *)value;
-            strcpy(link->word->text, "first");
+            memcpy(link->word->text, "first", sizeof "first");
             link->word->text[49999] = 1;
             head = link;
         }

@@ -93,7 +93,8 @@ static void convert(void *to, const void *from, size_t from_size)
 {
     const struct first_order *old = from;
     require(from_size == sizeof *old, 1);
-    if (getenv("CRASH_AT") && old->id == strtol(getenv("CRASH_AT"), NULL, 10))
+    const char *crash_at = getenv("CRASH_AT");
+    if (crash_at && old->id == strtol(crash_at, NULL, 10))
         abort();
     if (getenv("KEEPS_ADDRESS") && old->id == 0)
         stale_order = (struct order *)from;
