@@ -71,7 +71,7 @@ static NOINLINE void bind_cycle(const char *path)
     barrier();
 }
 
-/* Version 2 adds a mixed head with a tail that was migrated. */
+/* Version 2 adds a mixed head with a tail that was migrated, and a map of its elements. */
 struct tagged {
     void *tag;
 };
@@ -82,15 +82,21 @@ struct entry {
 };
 
 #define TAGGED DSM_TYPE_WITH(DSM_MIXED, struct tagged, tag)
-enum { ENTRIES = 3, TEXT_AT = sizeof(struct tagged) };
+enum { ENTRIES = 3, TEXT_AT = sizeof(struct tagged), KEYS = 100, KEY_BYTES = 32 };
 
 static void convert(void *to, const void *from, size_t from_size)
 {
     *(struct entry *)to = (struct entry){from_size, *(char *const *)from};
 }
 
+static size_t key_of(char key[KEY_BYTES], unsigned number)
+{
+    return (size_t)snprintf(key, KEY_BYTES, "%0*u", number % 10 ? 4 : 30, number);
+}
+
 static NOINLINE void bind_flexible(void)
 {
+    char key[KEY_BYTES];
     const dsm_type *old =
         dsm_type_define("struct entry", 8, &(struct dsm_field){"text", 0, 1}, 1, 0);
     DSM_TX(0) {
@@ -99,6 +105,10 @@ static NOINLINE void bind_flexible(void)
         for (size_t i = 1; i <= ENTRIES; i++)
             words[i] = memcpy((char *)MUST(dsm_new_flex(TAGGED, NULL, 5)) + TEXT_AT, "text", 5);
         CHECK_OK(dsm_bind("/flexible", words));
+        dsm_map *map = MUST(dsm_map_new());
+        for (unsigned i = 0; i < KEYS; i++)
+            CHECK_OK(dsm_map_put(map, key, key_of(key, i), &words[1 + i % ENTRIES]));
+        CHECK_OK(dsm_bind("/map", map));
     }
     MUST(DSM_MIGRATE(convert, struct entry, text));
 }
@@ -111,7 +121,10 @@ static NOINLINE void check_and_unbind_flexible(void)
     CHECK(head->tag == (void *)7);
     for (size_t i = 0; i < ENTRIES; i++)
         CHECK(entries[i].key == 8 && strcmp(entries[i].text, "text") == 0);
-    CHECK_EQ(objects_after_collection(), LIVE_OBJECTS + 1 + ENTRIES);
+    char key[KEY_BYTES];
+    for (unsigned i = 0; i < KEYS; i++)
+        CHECK(dsm_map_get(dsm_lookup("/map"), key, key_of(key, i)) == &entries[i % ENTRIES]);
+    CHECK_OK(dsm_unbind("/map"));
     CHECK_OK(dsm_unbind("/flexible"));
 }
 

@@ -85,6 +85,7 @@ make_orders_again() {
 }
 
 test_a_rank_may_die_at_any_stage() {
+    ! $sanitized || skip 'the other build runs this, and crashes cover the same code here'
     die_at_every_stage make_orders_again --job "orders-$BASHPID"
     stop_server
 }
