@@ -95,6 +95,16 @@ bool type_has_reference_at(const struct type_record *type, uint64_t at)
     return field_over(type, at) != NULL;
 }
 
+void type_each_flexible_reference(const struct type_record *type, uint64_t from, uint64_t to,
+                                  void (*visit)(void *context, uint64_t at), void *context)
+{
+    uint64_t head_size = type_head_size(type);
+    if (from < head_size)
+        span_each_reference(type_span_at(type, 0), from, min_u64(to, head_size), visit, context);
+    span_each_reference(type_span_at(type, head_size), max_u64(from, head_size), to, visit,
+                        context);
+}
+
 bool type_is_mixed_at(const struct type_record *type, uint64_t at)
 {
     bool is_tail = type_parts(type) && !type_span_at(type, at).is_head;

@@ -169,28 +169,37 @@ static inline struct type_span type_span_at(const struct type_record *type, uint
                               type->field_count - parts->head_fields, false};
 }
 
+/* `to` is within the span's elements, and `from` is not before them. */
+__attribute__((always_inline)) static inline void
+span_each_reference(struct type_span span, uint64_t from, uint64_t to,
+                    void (*visit)(void *context, uint64_t at), void *context)
+{
+    uint64_t into = from - span.start;
+    uint64_t element = likely(into < span.size) ? span.start : from - into % span.size;
+    for (; span.field_count && element < to; element += span.size) {
+        for (uint32_t i = 0; i < span.field_count; i++) {
+            uint64_t first = element + span.fields[i].offset;
+            uint64_t end = min_u64(first + span.fields[i].count * WORD, to);
+            for (uint64_t at = max_u64(first, from); at < end; at += WORD)
+                visit(context, at);
+        }
+    }
+}
+
+void type_each_flexible_reference(const struct type_record *type, uint64_t from, uint64_t to,
+                                  void (*visit)(void *context, uint64_t at), void *context);
+
 /* Visits the references among bytes `from` to `to` of an object with `count` elements. */
 __attribute__((always_inline)) static inline void
 type_each_reference(const struct type_record *type, uint64_t count, uint64_t from, uint64_t to,
                     void (*visit)(void *context, uint64_t at), void *context)
 {
-    for (;;) {
-        const struct type_span span = type_span_at(type, from);
-        uint64_t until = min_u64(to, span.start + (span.is_head ? 1 : count) * span.size);
-        uint64_t into = from - span.start;
-        uint64_t element = likely(into < span.size) ? span.start : from - into % span.size;
-        for (; span.field_count && element < until; element += span.size) {
-            for (uint32_t i = 0; i < span.field_count; i++) {
-                uint64_t first = element + span.fields[i].offset;
-                uint64_t end = min_u64(first + span.fields[i].count * WORD, until);
-                for (uint64_t at = max_u64(first, from); at < end; at += WORD)
-                    visit(context, at);
-            }
-        }
-        if (likely(!span.is_head))
-            return;
-        from = span.size;
-    }
+    if (type_parts(type))
+        type_each_flexible_reference(type, from, min_u64(to, type_object_bytes(type, count)), visit,
+                                     context);
+    else
+        span_each_reference(type_span_at(type, 0), from, min_u64(to, count * type->size), visit,
+                            context);
 }
 
 #endif
