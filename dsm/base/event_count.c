@@ -43,7 +43,7 @@ static bool spin_until(bool (*ready)(void *), void *context)
     return false;
 }
 
-static bool yield_until(bool (*ready)(void *), void *context, uint64_t until_ns)
+bool yield_until(bool (*ready)(void *context), void *context, uint64_t until_ns)
 {
     do {
         sched_yield();

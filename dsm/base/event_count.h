@@ -14,6 +14,9 @@ void futex_sleep(_Atomic uint32_t *word, uint32_t expected, uint64_t timeout_ns)
 void futex_wake(_Atomic uint32_t *word, int count);
 void pause_for(uint64_t duration_ns);
 
+/* Offers the core to others until `ready` (true) or that time (false). */
+bool yield_until(bool (*ready)(void *context), void *context, uint64_t until_ns);
+
 /* Spins briefly, then sleeps, until `ready` (true) or the deadline (false). */
 bool event_wait(struct event_count *event, bool (*ready)(void *context), void *context,
                 uint64_t deadline_ns);

@@ -59,7 +59,7 @@ static bool is_answered(void *unused)
     return atomic_load(&rank.slot->arrays.kind) == ARRAY_NO_REQUEST;
 }
 
-int arrays_ask(enum array_request_kind kind)
+int arrays_ask(enum array_request_kind kind, uint64_t awake_ns)
 {
     /* Only these end a wait early, and the node may still have that request. */
     if (rank_is_banned() || rank_node_is_lost())
@@ -68,6 +68,8 @@ int arrays_ask(enum array_request_kind kind)
     rank.slot->arrays.pages = 0;
     store_release(&rank.slot->arrays.kind, kind);
     store_call_node(&rank.store);
+    if (awake_ns > 0)
+        yield_until(is_answered, NULL, clock_ns() + awake_ns);
     return rank_wait(&rank.slot->event, is_answered, NULL, WAIT_KEEP, NEVER);
 }
 
@@ -76,5 +78,5 @@ int arrays_ask_for(enum array_request_kind kind, uint64_t first, uint64_t count)
     ASSERT((first | count) % pages_per_partition() == 0);
     if (is_answered(NULL))
         rank.slot->arrays.spans[0] = (struct page_span){(uint32_t)first, (uint32_t)count};
-    return arrays_ask(kind);
+    return arrays_ask(kind, 0);
 }

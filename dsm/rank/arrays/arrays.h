@@ -111,8 +111,9 @@ static inline bool last_acquire_was_barrier(void)
     return arrays.barrier > 0 && arrays.acquires == arrays.barrier_acquires;
 }
 
-/* Sends this rank's request, and waits for the node's answer. */
-int arrays_ask(enum array_request_kind kind);
+/* Sends this rank's request, and waits for the node's answer. It does not sleep before `awake_ns`.
+ */
+int arrays_ask(enum array_request_kind kind, uint64_t awake_ns);
 /* The same for whole partitions. */
 int arrays_ask_for(enum array_request_kind kind, uint64_t first, uint64_t count);
 

@@ -232,7 +232,7 @@ int arrays_release(bool at_barrier)
     if (arrays_need_release()) {
         arrays_follow_switches();
         if (atomic_load(&rank.control->arrays.writer_bits) & array_writer_bit(rank.slot_index)) {
-            int result = arrays_ask(ARRAY_RELEASE);
+            int result = arrays_ask(ARRAY_RELEASE, 0);
             if (result != DSM_OK)
                 return result;
             rank_count(COUNT_COMPARES, rank.slot->arrays.pages);

@@ -5,6 +5,9 @@
 #include "dsm/rank/arrays/recurrence.h"
 #include "dsm/rank/arrays/untracked.h"
 
+/* A rank that sleeps through a large fetch is often woken on the core of another rank. */
+#define BULK_AWAKE_NS TUNABLE(BULK_AWAKE_NS, 8 * MILLISECOND)
+
 /* The pages of the request that is being put together, which are in its spans. */
 static struct {
     enum access access;
@@ -87,7 +90,8 @@ static int ask(struct array_request *request, enum array_tracking tracking)
     request->tracking = (uint8_t)tracking;
     request->fresh_from = tracking == ARRAY_ALWAYS_TRACK ? NEVER : untracked_fresh_from();
     int result =
-        arrays_ask(wanted.access == ACCESS_WRITE ? ARRAY_OPEN_TO_WRITE : ARRAY_OPEN_TO_READ);
+        arrays_ask(wanted.access == ACCESS_WRITE ? ARRAY_OPEN_TO_WRITE : ARRAY_OPEN_TO_READ,
+                   wanted.pages >= BULK_PAGES ? BULK_AWAKE_NS : 0);
     if (result != DSM_OK)
         return result;
     rank_count(COUNT_FETCHES, request->pages > 0);

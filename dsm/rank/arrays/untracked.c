@@ -67,15 +67,15 @@ static void note_loss(uint64_t first, struct page_run *recurring)
 {
     struct array_mapping *mapping = mapping_of(first);
     uint64_t lost = 0;
+    mapping->has_untracked = false;
+    mapping->lost_in_bulk = arrays.untracked_pages >= BULK_PAGES;
     for (uint64_t i = 0; i < pages_per_partition(); i++) {
         if (!arrays.grants[first + i].is_untracked)
             continue;
-        if (mapping->losses > 0)
+        if (mapping->lost_in_bulk)
             page_run_add(recurring, first + i);
         lost |= (uint64_t)1 << i;
     }
-    mapping->has_untracked = false;
-    mapping->lost_in_bulk = arrays.untracked_pages >= BULK_PAGES;
     recurrence_note_loss(first, lost, ACCESS_READ);
 }
 
