@@ -361,6 +361,8 @@ void grants_lower(uint64_t first, uint64_t count, enum access access)
             continue;
         count_page(number, access, grant->access, -1);
         arrays.writable_pages -= grant->access == ACCESS_WRITE;
+        /* A page that a probe closes must not open early. */
+        grant->is_due = grant->is_due && (grant->is_untracked || grant->access == ACCESS_WRITE);
         /* Which untracked pages open together is for recurrence.c to say. */
         grant->former = grant->is_untracked ? ACCESS_NONE : grant->access;
         grant->is_untracked = false;
