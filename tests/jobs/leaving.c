@@ -278,7 +278,9 @@ static const struct job_case cases[] = {
     VARIANT(lock_outlives_a_holder_that_left, FINALIZES, 2, UP_TO_2_NODES),
     VARIANT(lock_outlives_a_holder_that_left, EXITS, 2, UP_TO_2_NODES, .unfinished = 1),
     CASE(death_in_a_transaction_leaves_nothing, 3, UP_TO_3_NODES, SURVIVING(1)),
-    VARIANT(rank_killed_in_a_commit_tears_nothing, SMALL_COMMITS, 12, EVERY_SETTING, SURVIVING(11)),
+    /* Under leases a victim would soon stop taking the latch; leases_deaths.c has those kills. */
+    VARIANT(rank_killed_in_a_commit_tears_nothing, SMALL_COMMITS, 12, EVERY_SETTING,
+            .options = "--keep-going --no-leases", .exit_code = KILLED, .unfinished = 11),
     VARIANT(rank_killed_in_a_commit_tears_nothing, LARGE_COMMITS, 9, EVERY_SETTING, SURVIVING(8)),
     VARIANT(rank_stalled_in_a_commit_holds_nobody_up, LARGE_COMMITS, 2, UP_TO_2_NODES,
             .options = "--keep-going --rank-timeout 0.5", .exit_code = ANY_FAILURE,
