@@ -12,7 +12,6 @@ int leases_open(struct node *node)
     node->leases = (struct leases){
         .rings = allocate_zeroed(geometry->slots * sizeof(struct ring_watch)),
         .called_terms = allocate_zeroed(geometry->ranks * sizeof(uint64_t)),
-        .look_ns = NEVER,
     };
     return geometry_has_leases(geometry) ? pending_open(&node->leases.space) : DSM_OK;
 }
@@ -32,6 +31,7 @@ static bool has_token(const struct node *node)
 
 static bool try_make_flush(struct node *node, uint32_t slot)
 {
+    node->leases.rings[slot].taken_ns = node_now_ns(node);
     node_latch(node);
     bool has_any = pending_take(&node->store, slot, &node->leases.space);
     node_unlatch(node);
@@ -146,28 +146,30 @@ static void recall(struct node *node)
 
 static uint64_t step_rings(struct node *node, uint64_t now_ns)
 {
-    struct leases *leases = &node->leases;
-    bool looks = now_ns >= leases->look_ns;
-    bool watches = false;
-    bool lacks_room = false;
+    uint64_t interval_ns = max_u64(FLUSH_INTERVAL_MIN_NS, node->nodes * FLUSH_INTERVAL_A_NODE_NS);
+    uint64_t due_ns = NEVER;
     for (uint32_t i = 0; i < rank_slots(&node->store.geometry); i++) {
         struct slot_lease *lease = &node->control->slots[i].lease;
+        struct ring_watch *ring = &node->leases.rings[i];
         if (load_relaxed(&lease->asks_flush) && atomic_exchange(&lease->asks_flush, false))
-            leases->rings[i].wanted = pending_end(&node->store, i);
-        if (looks)
-            watches |= look_at(node, i);
-        else if (leases->look_ns == NEVER)
-            watches |= atomic_load(&lease->gate) & GATE_WATCHED;
+            ring->wanted = pending_end(&node->store, i);
+        if (!ring->is_watched && (atomic_load(&lease->gate) & GATE_WATCHED)) {
+            ring->is_watched = true;
+            ring->taken_ns = now_ns;
+        } else if (ring->is_watched && now_ns >= ring->taken_ns + interval_ns) {
+            ring->is_watched = look_at(node, i);
+            ring->taken_ns = now_ns;
+        }
         if (needs_flush(node, i))
             (has_token(node) ? flush_here : send_flush)(node, i);
-        lacks_room |= has_token(node) && needs_flush(node, i);
+        if (ring->is_watched)
+            due_ns = min_u64(due_ns, ring->taken_ns + interval_ns);
+        if (has_token(node) && needs_flush(node, i)) /* the log is full */
+            due_ns = min_u64(due_ns, now_ns + MILLISECOND);
         if (unlikely(node->members.departures[i]) && !term_is_ending(&node->store, i))
             members_finish_departure(node, i);
     }
-    uint64_t interval_ns = max_u64(FLUSH_INTERVAL_MIN_NS, node->nodes * FLUSH_INTERVAL_A_NODE_NS);
-    if (looks || watches)
-        leases->look_ns = watches ? now_ns + interval_ns : NEVER;
-    return lacks_room ? min_u64(leases->look_ns, now_ns + MILLISECOND) : leases->look_ns;
+    return due_ns;
 }
 
 uint64_t leases_step(struct node *node, uint64_t now_ns)

@@ -16,12 +16,14 @@
 
 /* One local rank's ring. */
 struct ring_watch {
-    uint32_t wanted; /* it is to be numbered up to here */
-    uint32_t fenced; /* and the fence under way waits for this much */
+    uint32_t wanted;   /* it is to be numbered up to here */
+    uint32_t fenced;   /* and the fence under way waits for this much */
+    uint64_t taken_ns; /* when the node last flushed it, or found it empty */
     uint32_t sent_epoch;
     uint64_t sent_after; /* the seat's changed_seq + 1, as the last flush was sent */
     uint8_t misses;      /* of the token, in a row */
     uint8_t idle_looks;
+    bool is_watched;
 };
 
 struct leases {
@@ -29,7 +31,6 @@ struct leases {
     struct ring_watch *rings; /* by slot */
     uint64_t *called_terms;   /* by seat */
     u64_array interrupted; /* seats whose next terms begin once the waiting requests are served */
-    uint64_t look_ns;      /* NEVER while no ring is watched */
     uint64_t fence_asked;
     uint64_t fence_begun;
     uint64_t fence_passed;
