@@ -66,6 +66,8 @@ static bool take_entries(struct node *node, struct packed_entries entries)
 {
     const struct entry *entry;
     struct open_commit open = {0};
+    if (load_relaxed(&node->control->leases.active_count) > 0)
+        commit_prefetch(&node->store, entries);
     node_latch(node);
     struct commit commit = commit_open(&node->store);
     while ((entry = packed_next(&entries)) && entry->flags == 0 &&

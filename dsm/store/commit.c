@@ -50,6 +50,14 @@ void commit_write(struct commit *commit, uint64_t offset, uint32_t length, const
     finish_entry(store->control, size);
 }
 
+void commit_prefetch(const struct store *store, struct packed_entries entries)
+{
+    for (const struct entry *entry; (entry = packed_next(&entries));)
+        if (entry->kind == ENTRY_WRITE && entry->offset < store->geometry.range &&
+            is_home(store, entry->offset))
+            __builtin_prefetch(store->home_pages + entry->offset, 1);
+}
+
 static void add_bare(const struct store *store, struct entry entry)
 {
     *log_room(store, sizeof entry) = entry;

@@ -23,6 +23,8 @@ static inline struct commit commit_open(const struct store *store)
  * overlap. The page must not be on the disk; see source.h. */
 void commit_write(struct commit *commit, uint64_t offset, uint32_t length, const uint8_t *masks,
                   const void *bytes, uint8_t flags);
+/* Starts loading the home's bytes that these writes will replace, since many are far apart. */
+void commit_prefetch(const struct store *store, struct packed_entries entries);
 /* An entry with no bytes, such as ENTRY_RESET, of any length. */
 void commit_range(struct commit *commit, enum entry_kind kind, uint64_t offset, uint64_t length,
                   uint32_t owner);

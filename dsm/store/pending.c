@@ -149,6 +149,7 @@ void flush_write(const struct flush *flush, struct commit *commit)
     const struct flush_head *head = flush->head;
     if (load_relaxed(&store->lessees[head->seat].changed_seq) != head->changed_seq)
         return;
+    commit_prefetch(store, flush->request.entries);
     request_write_changes(&flush->request, commit, head->seat,
                           flush_is_large(store, flush->request.entries) ? ENTRY_BULK : 0);
     for (uint32_t i = 0; i < head->range_count; i++)
