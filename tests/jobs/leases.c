@@ -160,7 +160,10 @@ static void rare_crossing_costs_one_callback(void)
         for (unsigned i = 0; i < STEPS; i++)
             add_one();
     }
-    CHECK_EQ(counter("lease.callbacks") - callbacks, my_rank == 0 ? CROSSINGS : 0);
+    callbacks = counter("lease.callbacks") - callbacks;
+    /* A crossing that ends up waiting for the token calls its own rank back too. */
+    CHECK_LE(my_rank == 0 ? CROSSINGS : 0, callbacks);
+    CHECK_LE(callbacks, CROSSINGS);
     CHECK_LE(CROSSINGS * (STEPS - ORDINARY_STEPS_MAX), counter("lease.commits") - commits);
     CHECK_EQ(word_read(leased_word, 0), steps_made + (my_rank == 0 ? CROSSINGS : 0));
     barrier();

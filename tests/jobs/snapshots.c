@@ -206,7 +206,9 @@ static const struct job_case cases[] = {
     CASE(doomed_writer_keeps_its_snapshot, 2, PAIR_SETTINGS),
     CASE(oldest_reader_ends_at_the_history_bound, 2, .options = "--history-size 4M",
          .exit_code = ANY_FAILURE, .message = "history-size", .unfinished = 2),
-    CASE(idle_rank_catches_up, 2, PAIR_SETTINGS | ONE_OF_EACH, .options = "--history-size 64M"),
+    /* Leases would merge its many small commits into a few. */
+    CASE(idle_rank_catches_up, 2, PAIR_SETTINGS | ONE_OF_EACH,
+         .options = "--history-size 64M --no-leases"),
     CASE(fetch_is_neither_too_old_nor_too_new, 3, EVERY_SETTING),
     CASE(huge_transaction_is_all_or_nothing, 3, EVERY_SETTING),
     CASE(transaction_with_a_million_declared_accesses, 2, UP_TO_2_NODES),
