@@ -307,7 +307,22 @@ static void names_are_read_within_the_cache(void)
 
 #define BOUNDED(function, value, matrix) VARIANT(function, value, 2, matrix, .options = SMALL_CACHE)
 
+/* The rank's lists have room for each page once. */
+static void pages_open_more_often_than_the_heap_has_pages(void)
+{
+    enum { BYTES = 4 << 20, PASSES = 16 };
+    uint8_t *bytes = share_from(0, my_rank == 0 ? MUST(dsm_alloc(BYTES)) : NULL);
+    barrier();
+    for (unsigned pass = 0; my_rank == 1 && pass < PASSES; pass++)
+        for (size_t at = 0; at < BYTES; at += page_bytes)
+            CHECK_EQ(((volatile uint8_t *)bytes)[at], 0);
+    CHECK(my_rank == 0 || counter("page.evicted") * page_bytes > (size_t)BYTES * PASSES * 3 / 4);
+    barrier();
+}
+
 static const struct job_case cases[] = {
+    CASE(pages_open_more_often_than_the_heap_has_pages, 2, NODES_1,
+         .options = SMALL_CACHE " --heap-size 16M"),
     BOUNDED(every_kind_of_transaction_reads_within_the_cache, BY_LINE, NODES_1),
     BOUNDED(every_kind_of_transaction_reads_within_the_cache, PLAIN, TRAPS),
     BOUNDED(every_kind_of_transaction_reads_within_the_cache, ONE_LOAD, NODES_2),

@@ -229,7 +229,42 @@ static void heap_dropped_under_lease_is_free_at_once(void)
     barrier();
 }
 
+enum { IS_LINKED, IS_STORED_TO, IS_READ };
+
+static void use_posted_cell(void)
+{
+    struct cell *posted = board->addresses[0];
+    struct cell *own = board->addresses[1];
+    DSM_TX(DSM_DECLARED) {
+        if (variant == IS_LINKED)
+            DSM_SET(own->next, posted);
+        else if (variant == IS_STORED_TO)
+            DSM_SET(posted->other, own);
+        else
+            DSM_SET(own->value, DSM_GET(posted->value) + 1);
+    }
+    DSM_TX(DSM_DECLARED | DSM_READONLY | DSM_LATEST)
+        CHECK(variant == IS_LINKED      ? DSM_GET(own->next) == posted
+              : variant == IS_STORED_TO ? DSM_GET(posted->other) == own
+                                        : DSM_GET(own->value) == DSM_GET(posted->value) + 1);
+}
+
+/* A program may pass an address by its own means, as by MPI. */
+static void address_outruns_its_pending_commit(void)
+{
+    share_anchor();
+    if (my_rank == 0) {
+        board->addresses[1] = cell_new(0);
+        CHECK_OK(dsm_pin(board->addresses[1]));
+    }
+    barrier();
+    beside_pending_commit(link_and_post_new_cell, use_posted_cell);
+}
+
 static const struct job_case cases[] = {
+    VARIANT(address_outruns_its_pending_commit, IS_LINKED, 2, UP_TO_2_NODES),
+    VARIANT(address_outruns_its_pending_commit, IS_STORED_TO, 2, UP_TO_2_NODES),
+    VARIANT(address_outruns_its_pending_commit, IS_READ, 2, UP_TO_2_NODES),
     CASE(collector_follows_pending_references, 3, UP_TO_3_NODES),
     CASE(dsmctl_finds_an_object_of_a_pending_commit, 2, UP_TO_2_NODES),
     CASE(collection_calls_no_lease_back, 2, UP_TO_2_NODES),

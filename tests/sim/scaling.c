@@ -1,11 +1,11 @@
 /* Usage: sim_scaling [--figures] rdma|ethernet NODES THINK_US|turns [LOAD REMOTE_PERCENT]
  * One rank a node computes for about THINK_US, then makes one operation of a load, again and again.
- * Without a LOAD that is a transfer between two words of its own. With "turns" the ranks instead
- * wake each other from dsm_await, to add to one word.
- * Prints the first three arguments, then commits a second, messages and bytes a commit, and for the
- * busiest daemon the percentages of its time that it works and that it spends on packets, and last
- * the longest operation in microseconds. With --figures it prints them as a benchmark does. All
- * time is simulated. */
+ * Without a LOAD that is a transfer between two words of its own, with no leases. With "turns" the
+ * ranks instead wake each other from dsm_await, to add to one word. Prints the first three
+ * arguments, then commits a second, messages and bytes a commit, and for the busiest daemon the
+ * percentages of its time that it works and that it spends on packets, and last the longest
+ * operation in microseconds. With --figures it prints them as a benchmark does. All time is
+ * simulated. */
 #include "tests/sim/arguments.h"
 #include "tests/sim/loads.h"
 #include "tests/sim/machine/cluster.h"
@@ -114,6 +114,7 @@ static void direct(void *unused)
     struct options options;
     options_init(&options);
     options.heap_size = load == &load_two_words ? 256 * MIB : 2 * GIB;
+    options.no_leases = load == &load_two_words;
     cluster_open(&options, (uint32_t)nodes, (uint32_t)nodes, model);
     cluster_start(takes_turns ? run_turns : run_load);
     while (ranks_started < nodes)

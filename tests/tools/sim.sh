@@ -127,7 +127,7 @@ test_bugs_in_sharing_arrays_are_caught() {
 
 # Usage: scaling CONDITION ARGUMENTS... The condition is awk's, and may use `alone`.
 scaling() {
-    expect 0 "${sim}_scaling" "$2" 1 "$4"
+    expect 0 "${sim}_scaling" "$2" 1 "${@:4}"
     local alone
     read -r _ _ _ alone _ <out
     expect 0 "${sim}_scaling" "${@:2}"
@@ -143,6 +143,11 @@ test_more_nodes_commit_more() {
     scaling 'rate >= 14 * alone && messages < 2.1' ethernet 64 100
     scaling 'rate >= 0.8 * alone && messages < 0.1' ethernet 2 0
     scaling 'rate >= 0.25 * alone && longest_us < 10000' ethernet 16 0
+}
+
+test_leases_scale_with_the_nodes() {
+    scaling 'rate >= 7.5 * alone && messages < 0.02' ethernet 8 5 transfers 0
+    scaling 'rate >= 3.5 * alone && messages < 0.1' ethernet 8 5 transfers 1
 }
 
 test_loads_check_their_answers() {

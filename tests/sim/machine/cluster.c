@@ -95,6 +95,8 @@ static void run_node(void *context)
 static void run_rank(void *context)
 {
     struct sim_rank *rank = context;
+    if (cluster.config.options.no_leases)
+        must(dsm_set_option("no-leases", "1"));
     must(rank->number == NO_RANK ? join_as_observer(cluster.config.options.name, rank->process.host)
                                  : dsm_init());
     rank->program();
