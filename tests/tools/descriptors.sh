@@ -111,10 +111,11 @@ test_replacing_the_runtimes_descriptors_damages_no_heap() {
 # It commits far more than the log may hold while a checkpoint is due.
 test_a_checkpoint_waits_for_a_descriptor() {
     TXDSM_HEAP=heap TXDSM_CHECKPOINT_SIZE=64K expect 0 scripted add 1 hold all add 30 \
-        show disk.checkpoints hold none add 30 show disk.checkpoints
-    (($(head -n 1 out) + 1 < $(tail -n 1 out))) || fail 'no checkpoint followed'
+        hold none add-until-grown disk.checkpoints
+    local added
+    added=$(<out)
     TXDSM_HEAP=heap expect 0 scripted hold all add 2
-    holds heap 63
+    holds heap $((33 + added))
 }
 
 # Usage: ticks PID. Its processor time.

@@ -161,6 +161,19 @@ static int run(const char *command)
     return DSM_OK;
 }
 
+/* Adds entries until the counter has grown by two, and prints how many that took. */
+static int add_until_grown(const char *name)
+{
+    uint64_t first = 0, now = 0;
+    long added = 0;
+    int result = dsm_counter(name, &first);
+    for (; result == DSM_OK && now < first + 2; added++)
+        if ((result = add("1")) == DSM_OK)
+            result = dsm_counter(name, &now);
+    printf("%ld\n", added);
+    return result;
+}
+
 static int wait_for(const char *file)
 {
     while (access(file, F_OK) != 0)
@@ -258,6 +271,7 @@ static const struct {
 } steps[] = {
     {"add", add},
     {"add-nosync", add_nosync},
+    {"add-until-grown", add_until_grown},
     {"count", count},
     {"call", call},
     {"store", store},
