@@ -169,6 +169,9 @@ void flush_write(const struct flush *flush, struct commit *commit)
 
 void pending_write(const struct flush_space *space, struct commit *commit)
 {
-    const struct flush flush = {.head = space->head, .request = pending_request(space)};
+    ASSERT(space->head->range_count == 0 && space->head->run_count == 0);
+    const struct flush flush = {.head = space->head,
+                                .ranges = (const struct byte_range *)(space->head + 1),
+                                .request = pending_request(space)};
     flush_write(&flush, commit);
 }

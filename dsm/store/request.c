@@ -87,11 +87,12 @@ void draft_operation(struct draft *draft, const struct operation *operation)
 void draft_wishes(struct draft *draft, const struct lease_wishes *wishes)
 {
     size_t size = wishes->count * sizeof *wishes->items;
-    void *items = size > 0 ? extend(draft, size) : NULL;
-    if (items)
-        memcpy(items, wishes->items, size);
-    draft->head->wish_count = items ? wishes->count : 0;
     draft->head->begins_term = wishes->begins_term;
+    void *items = size > 0 ? extend(draft, size) : NULL;
+    if (!items)
+        return;
+    memcpy(items, wishes->items, size);
+    draft->head->wish_count = wishes->count;
 }
 
 static size_t reads_start(const struct request_head *head)
