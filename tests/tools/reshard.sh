@@ -194,6 +194,31 @@ test_folders_of_two_histories_are_refused() {
     holds heap 0 1
 }
 
+# The copy that has had more jobs has fewer commits.
+test_copies_that_were_both_used_are_refused() {
+    make_hosts
+    work 1 -H alpha
+    cp -r alpha/node-0 beta
+    cp ledger promised
+    work 40 -H alpha
+    mv promised ledger
+    work 1 -H beta
+    work 1 -H beta
+    refused 'node-0 on alpha has commits that .* on beta lacks' -H alpha,beta
+}
+
+test_another_heaps_unfinished_switch_is_left_alone() {
+    make_hosts
+    work 2 -H alpha
+    # shellcheck disable=SC2016 # the node's own child expands it
+    timeout 60 "${bad_disk[@]}" BAD_CALL=fsync BAD_PATH=node-0/successor BAD_COUNT=1 \
+        BAD_COMMAND='kill -9 $PPID' dsmrun --heap heap -H alpha,beta true 2>err && fail 'no kill'
+    test -s alpha/node-0/successor || fail 'the switch is not decided'
+    expect 0 dsmrun --heap heap -H gamma "$worker" other 2
+    refused 'node-0/next on alpha is from another heap' -H gamma,alpha
+    work 0 -H alpha,beta
+}
+
 test_hosts_with_their_own_disks() {
     make_hosts
     work_and_crash -H alpha

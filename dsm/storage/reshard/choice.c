@@ -29,11 +29,13 @@ static bool awaits_install(const lineage *known, const struct sighting *sighting
            lineage_origin(known, sighting->staged) && !lineage_successor(known, sighting->staged);
 }
 
+/* Half way through an installation, the folder's own files are those of the staged set. */
 bool choice_is_stale(const struct choice *choice, const lineage *known,
                      const struct sighting *sighting)
 {
     return sighting->offer.identity && sighting->offer.identity != choice->identity &&
-           !has_commits(known, sighting);
+           !has_commits(known, sighting) &&
+           (!sighting->staged || choice_is_abandoned(choice, known, sighting));
 }
 
 /* The chosen set is whole without them, and staged files hold no commit that their parent lacks. */
@@ -46,6 +48,9 @@ bool choice_is_abandoned(const struct choice *choice, const lineage *known,
     uint64_t parent = origin ? origin->old_identity : sighting->staged_parent;
     if (parent == choice->identity)
         return choice->identity && !origin;
+    /* Another heap's switch was decided, so these files are that heap. */
+    if (awaits_install(known, sighting) && !lineage_descends(known, choice->identity, parent))
+        return false;
     return choice->identity && lineage_successor(known, parent);
 }
 
@@ -123,11 +128,12 @@ static int check_strangers(const struct chooser *chooser, const struct sighting 
                         "%s/node-%u%s is from before the heap's nodes changed, and has been used "
                         "since. Move it away, or else the folders that replaced it.",
                         chooser->job->heap, older->node, WHERE(chooser, older->observer));
-        return fail(DSM_EINVAL,
-                    "%s/node-%u%s is from another heap than node-%u%s. Put the right folder back, "
-                    "or move the wrong one away.",
-                    chooser->job->heap, each->node, WHERE(chooser, each->observer), lowest->node,
-                    WHERE(chooser, lowest->observer));
+        return fail(
+            DSM_EINVAL,
+            "%s/node-%u%s%s is from another heap than node-%u%s. Put the right folder back, "
+            "or move the wrong one away.",
+            chooser->job->heap, each->node, is_stranger ? "" : "/" FOLDER_STAGED,
+            WHERE(chooser, each->observer), lowest->node, WHERE(chooser, lowest->observer));
     }
     return DSM_OK;
 }
@@ -197,6 +203,20 @@ static int report_missing(const struct chooser *chooser, uint32_t first)
                 others, used ? "." : "");
 }
 
+/* No recovery drops a commit up to the floor, so such a copy is not merely an older one. */
+static int check_copies(const struct chooser *chooser)
+{
+    const struct choice *choice = chooser->choice;
+    for (const struct sighting *each = chooser->first; each < chooser->end; each++)
+        if (each->offer.identity == choice->identity && each->offer.floor_seq > choice->last_seq)
+            return fail(DSM_EINVAL,
+                        "%s/node-%u%s has commits that the copy%s lacks, so both have been used. "
+                        "Move the one that should not count away.",
+                        chooser->job->heap, each->node, WHERE(chooser, each->observer),
+                        WHERE(chooser, choice->members[each->node % choice->nodes]->observer));
+    return DSM_OK;
+}
+
 static int check_members(const struct chooser *chooser)
 {
     struct choice *choice = chooser->choice;
@@ -210,7 +230,7 @@ static int check_members(const struct chooser *chooser)
         return DSM_OK;
     int result =
         recovery_find_last_commit(chooser->job->heap, offers, choice->nodes, &choice->last_seq);
-    return result == DSM_OK ? DSM_OK
+    return result == DSM_OK ? check_copies(chooser)
                             : fail(result, "%s If it was copied from another host, copy it again.",
                                    dsm_last_error());
 }

@@ -36,6 +36,17 @@ const struct succession *lineage_origin(const lineage *known, uint64_t identity)
     return NULL;
 }
 
+bool lineage_descends(const lineage *known, uint64_t identity, uint64_t ancestor)
+{
+    const struct succession *origin = lineage_origin(known, identity);
+    for (size_t left = known->count; origin && left > 0; left--) {
+        if (origin->old_identity == ancestor)
+            return true;
+        origin = lineage_origin(known, origin->old_identity);
+    }
+    return false;
+}
+
 /* Returns how many it found before the first that is torn, or a code. */
 static int read_list(const struct folder *folder, const char *name, struct succession *list,
                      size_t most)

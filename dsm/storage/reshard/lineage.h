@@ -24,6 +24,7 @@ void lineage_add(lineage *known, const struct succession *succession);
 /* The first that replaced that set, or that made it; NULL if there is none. */
 const struct succession *lineage_successor(const lineage *known, uint64_t identity);
 const struct succession *lineage_origin(const lineage *known, uint64_t identity);
+bool lineage_descends(const lineage *known, uint64_t identity, uint64_t ancestor);
 
 /* These fail through fail(). */
 
