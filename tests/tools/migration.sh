@@ -129,6 +129,20 @@ test_an_interrupted_migration_is_shown_and_needs_a_disk() {
     done
 }
 
+test_an_interrupted_migration_is_resharded() {
+    for wanted in old new; do
+        crash_when $wanted
+        expect 0 dsmrun --heap heap --nodes 3 true
+        expect 0 dsmctl check --heap heap
+        has out '^the migration of order has not ended'
+        expect 0 dsmrun --heap heap --nodes 3 -n 1 "${!wanted}" count walk
+        same "$(<out)" $objects
+        expect 0 dsmrun --heap heap --nodes 2 -n 1 "$new" migrate count walk
+        same "$(<out)" $objects
+        rm -r heap
+    done
+}
+
 test_a_convert_that_crashes_changes_nothing() {
     expect 0 dsmrun --heap heap --nodes 2 -n 1 "$old" make
     ulimit -c 0
