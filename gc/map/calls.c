@@ -14,6 +14,7 @@ struct map_call {
     void *object;
     struct key key;
     struct map_types types;
+    bool has_looked_again; /* for a map that its first snapshot lacked */
     uint8_t key_copy[DSM_MAP_KEY_MAX];
 };
 
@@ -25,6 +26,7 @@ static inline int prepare(struct map_call *call, const char *name, const dsm_map
     call->name = name;
     call->map = map;
     call->object = NULL;
+    call->has_looked_again = false;
     call->key = (struct key){key_size ? key : call->key_copy, key_size};
     if (unlikely(key_size > DSM_MAP_KEY_MAX))
         return fail(DSM_ELIMIT,
@@ -46,25 +48,33 @@ static uint64_t map_of(const struct map_call *call)
     return offset_of_address(call->map);
 }
 
-static __attribute__((cold)) int check_map_slowly(const struct map_call *call)
+/* An address may outrun the commit that made the map, and only a new snapshot can show that one. */
+static __attribute__((cold)) int refuse_map_or_retry(struct map_call *call)
 {
     if (!call->map)
         return fail(DSM_EINVAL, "%s: the map is NULL. The last failure before that: %s", call->name,
                     dsm_last_error()[0] ? dsm_last_error() : "none");
     bool is_object = mutator_object_at(call->map);
-    if (is_map(map_of(call)))
-        return DSM_OK;
-    return fail(DSM_EINVAL, "%s: %p is no map, but %s. It takes an address from dsm_map_new.",
+    bool may_be_newer = is_object && view.mark.seq < load_acquire(&rank.control->head.seq);
+    bool is_by_itself = tx_is_mine() && tx_is_implicit();
+    if (may_be_newer && is_by_itself && !call->has_looked_again) {
+        call->has_looked_again = true;
+        return DSM_RETRY;
+    }
+    return fail(DSM_EINVAL, "%s: %p is no map, but %s. It takes an address from dsm_map_new.%s",
                 call->name, (const void *)call->map,
                 is_object ? "an address in some object"
-                          : mutator_describe_stray((uintptr_t)call->map));
+                          : mutator_describe_stray((uintptr_t)call->map),
+                may_be_newer && !is_by_itself
+                    ? " If another rank has just made it, begin the transaction with DSM_LATEST."
+                    : "");
 }
 
 static int check_map(void *context)
 {
-    const struct map_call *call = context;
+    struct map_call *call = context;
     evict_if_full();
-    return likely(is_map(map_of(call))) ? DSM_OK : check_map_slowly(call);
+    return likely(is_map(map_of(call))) ? DSM_OK : refuse_map_or_retry(call);
 }
 
 /* Takes the lock, and releases it. */

@@ -1,5 +1,6 @@
 /* The collector, the mover and dsmctl beside commits that are still pending. */
 #include "tests/support/leases.h"
+#include "tests/support/maps.h"
 #include "tests/support/movables.h"
 
 #include <limits.h>
@@ -261,7 +262,31 @@ static void address_outruns_its_pending_commit(void)
     beside_pending_commit(link_and_post_new_cell, use_posted_cell);
 }
 
+static NOINLINE void link_and_post_new_map(void)
+{
+    DSM_TX(DSM_DECLARED) {
+        dsm_map *map = MUST(dsm_map_new());
+        CHECK_OK(map_put(map, 1, anchor));
+        DSM_SET(anchor->next, (struct cell *)map);
+        board->addresses[0] = map;
+    }
+}
+
+static void use_posted_map(void)
+{
+    CHECK(map_get(board->addresses[0], 1) == anchor);
+}
+
+static void map_outruns_its_pending_commit(void)
+{
+    share_anchor();
+    if (my_rank == HOLDER)
+        earn("lease.commits", link_and_post_new_map);
+    beside_pending_commit(link_and_post_new_map, use_posted_map);
+}
+
 static const struct job_case cases[] = {
+    CASE(map_outruns_its_pending_commit, 2, UP_TO_2_NODES),
     VARIANT(address_outruns_its_pending_commit, IS_LINKED, 2, UP_TO_2_NODES),
     VARIANT(address_outruns_its_pending_commit, IS_STORED_TO, 2, UP_TO_2_NODES),
     VARIANT(address_outruns_its_pending_commit, IS_READ, 2, UP_TO_2_NODES),
