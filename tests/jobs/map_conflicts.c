@@ -134,6 +134,33 @@ static void changes_of_shape_conflict(void)
     CHECK_EQ(map_check(map).keys, LEAF_KEYS_MAX + 2 * 4 * LEAF_SLOTS + 2);
 }
 
+enum { HALF_LEAF = LEAF_KEYS_MAX / 2 };
+
+/* Leaves are counted as start_with makes them. */
+static void split_leaf(uint32_t leaf)
+{
+    for (uint32_t i = 1; i <= HALF_LEAF + 1; i++)
+        put(1000 * HALF_LEAF * leaf + i);
+}
+
+static void merge_leaf_and_split_another(uint32_t leaf)
+{
+    for (uint32_t i = 0; i < HALF_LEAF / 2; i++)
+        drop(1000 * (HALF_LEAF * leaf + i));
+    split_leaf(leaf + 3);
+}
+
+/* The late change leaves the branch's count as it was, and shares only the version's line with the
+ * early one. */
+static void distant_changes_of_a_branch_conflict(void)
+{
+    enum { LEAVES = 120 };
+    start_with(HALF_LEAF * (LEAVES + 1));
+    CHECK_EQ(map_check(map).leaves, LEAVES);
+    CHECK(conflicts(split_leaf, LEAVES - 5, merge_leaf_and_split_another, 30));
+    CHECK_EQ(map_check(map).leaves, LEAVES);
+}
+
 static void drop_every_other(uint32_t first)
 {
     for (uint32_t key = first; key < LEAF_KEYS_MAX * 3 / 2; key += 2)
@@ -246,11 +273,81 @@ static void search_follows_a_snapshot_that_moves(void)
         skip_case("this job grants no leases");
 }
 
+enum { TOKENS = 300, REGION_KEYS = 1 << 24, WINDOW_KEYS = 4096 };
+
+struct entry_found {
+    uint32_t key;
+    void *token;
+};
+
+static int take_first(const void *key, size_t key_size, void *token, void *found)
+{
+    *(struct entry_found *)found = (struct entry_found){number_of_key(key, key_size), token};
+    return 1;
+}
+
+/* The lowest of one region goes to a free key of this rank's. */
+static void move_token(uint32_t region, uint32_t window)
+{
+    DSM_TX(DSM_DECLARED) {
+        struct entry_found found;
+        if (map_visit(map, region * REGION_KEYS, take_first, &found) != 1)
+            continue;
+        uint32_t key = (uint32_t)my_rank * REGION_KEYS + window + (uint32_t)random_below(64);
+        while (map_get(map, key))
+            key++;
+        drop(found.key);
+        CHECK_OK(map_put(map, key, found.token));
+    }
+}
+
+static int count_token(const void *key, size_t key_size, void *token, void *counts)
+{
+    (void)key, (void)key_size;
+    ((uint8_t *)counts)[(char *)token - (char *)object]++;
+    return 0;
+}
+
+static void check_tokens(void)
+{
+    uint8_t counts[TOKENS] = {0};
+    CHECK_OK(map_visit(map, 0, count_token, counts));
+    for (size_t i = 0; i < TOKENS; i++)
+        CHECK_EQ(counts[i], 1);
+}
+
+/* Each rank splits and merges the leaves of its own region, and now and then takes a token from
+ * the other's or counts them all. */
+static void ranks_that_keep_apart_lose_no_key(void)
+{
+    map = shared_map(0, 1);
+    object = shared_words(TOKENS);
+    for (uint32_t i = (uint32_t)my_rank; i < TOKENS; i += 2)
+        CHECK_OK(map_put(map, (uint32_t)my_rank * REGION_KEYS + i, (char *)object + i));
+    barrier();
+    for (uint32_t step = 0; step < scaled(8000); step++) {
+        uint64_t chance = random_below(400);
+        if (chance == 0)
+            check_tokens();
+        else if (chance == 1)
+            DSM_TX(DSM_DECLARED | DSM_READONLY)
+                check_tokens();
+        else
+            move_token((uint32_t)(chance == 2 ? 1 - my_rank : my_rank), WINDOW_KEYS + 4 * step);
+    }
+    barrier();
+    check_tokens();
+    CHECK_EQ(map_check(map).keys, TOKENS);
+}
+
 static const struct job_case cases[] = {
     VARIANT(calls_on_one_key_conflict, SHORT_KEYS, 2, UP_TO_2_NODES),
     VARIANT(calls_on_one_key_conflict, LONG_KEYS, 2),
     CASE(change_that_looks_like_none_conflicts, 2),
     CASE(changes_of_shape_conflict, 2, UP_TO_2_NODES),
+    CASE(distant_changes_of_a_branch_conflict, 2),
+    VARIANT(ranks_that_keep_apart_lose_no_key, SHORT_KEYS, 2, UP_TO_2_NODES),
+    VARIANT(ranks_that_keep_apart_lose_no_key, LONG_KEYS, 2, UP_TO_2_NODES),
     CASE(removals_do_not_empty_a_leaf_between_them, 2),
     VARIANT(different_keys_rarely_conflict, SHORT_KEYS, 2),
     VARIANT(different_keys_rarely_conflict, LONG_KEYS, 2),
