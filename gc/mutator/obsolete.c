@@ -6,6 +6,7 @@
 #include "gc/heap/census.h"
 #include "gc/mutator/define.h"
 #include "gc/mutator/fresh.h"
+#include "gc/mutator/outdated.h"
 #include "gc/mutator/pins.h"
 
 #include <errno.h>
@@ -64,7 +65,8 @@ void obsolete_roots(void (*keep)(uint64_t offset))
     if (likely(phase == MIGRATION_NONE) || rank.number == NO_RANK)
         return;
     forget_retired_types();
-    bool uses_type = is_used(heap.directory->migration.type % TYPES_MAX);
+    uint32_t type = heap.directory->migration.type % TYPES_MAX;
+    bool uses_type = is_used(type) || outdated_may_read(type);
     if (uses_type)
         report_use(keep);
     keep_root = keep;

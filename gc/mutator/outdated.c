@@ -144,6 +144,9 @@ int outdated_find_new(void)
         obsolete.may_hold_addresses = true;
     }
     obsolete.has_found_objects = true;
+    /* For outdated_may_read, which cannot. */
+    if (rank.store.geometry.ranks > 1)
+        gather_declared();
     uint64_t changes = __atomic_load_n(&heap.directory->migration.changes, __ATOMIC_ACQUIRE);
     uint32_t count = __atomic_load_n(&heap.directory->type_count, __ATOMIC_ACQUIRE);
     if (types_seen == 0 || changes != migration_changes ||
@@ -159,6 +162,19 @@ int outdated_find_new(void)
         free(known);
     }
     return DSM_OK;
+}
+
+bool outdated_may_read(uint32_t type)
+{
+    char difference[TYPE_DIFFERENCE_MAX];
+    const struct type_record *known = type_at(&heap, type);
+    if (!obsolete.has_found_objects || define_was_tried(type_name(known)))
+        return false;
+    for (size_t i = 0; i < declared.count; i++)
+        if (is_namesake(declared.items[i], known) &&
+            !declaration_differs(known, declared.items[i], difference))
+            return true;
+    return false;
 }
 
 uint32_t outdated_declared_flags(const struct type_record *layout, uint32_t known)

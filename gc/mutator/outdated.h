@@ -11,6 +11,9 @@ RANK_STATE struct table outdated_types; /* id -> the program's own record */
 /* Compares the heap's new types with the program's, and warns of each that differs. It is due
  * before the program gets an object by name, in that transaction. It may give AWAITS_MIGRATION. */
 int outdated_find_new(void);
+/* Whether the program's code has this layout, and it may have come to such objects by references,
+ * even if the heap got the type after its last look-up. It does not allocate. */
+bool outdated_may_read(uint32_t type);
 /* The flags that the program's code gives to this layout; `known` if it gives none, or those too.
  */
 uint32_t outdated_declared_flags(const struct type_record *layout, uint32_t known);

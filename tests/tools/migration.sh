@@ -189,4 +189,19 @@ test_a_program_that_uses_the_old_layout_is_named_and_undisturbed() {
     stop_server
 }
 
+test_a_program_that_is_older_than_the_type_counts_too() {
+    serve
+    start 1 "$old" look-early
+    local reader=$job pid
+    pid=$(<out)
+    rm out err
+    expect 0 "$old" make
+    expect $refused "$new" migrate
+    has err "still uses the old layout, in its rank 0 \(process $pid on node"
+    touch 'done'
+    job=$reader
+    finishes_with 0
+    stop_server
+}
+
 run_tests ''

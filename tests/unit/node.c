@@ -27,7 +27,7 @@ static void a_token_in_the_middle_of_a_commit_is_refused(void **state)
     queue_join(node.control, &node.control->slots[0]);
     node_unlatch(&node);
     settle();
-    const struct entry notice = {.offset = PARTITION_BYTES, .kind = ENTRY_NOTICE, .length = WORD};
+    const struct entry notice = {.offset = PARTITION_BYTES, .kind = ENTRY_STALE, .length = WORD};
     deliver_records(0, (struct token_place){1, node.self}, &notice, sizeof notice);
     assert_int_equal(node.state, NODE_RUNNING);
     deliver_token(0);

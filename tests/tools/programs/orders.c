@@ -153,6 +153,16 @@ static void work(void)
     }
 }
 
+/* It never reaches its DSM_TYPE, and makes its last look-up before the heap has the type. */
+static void look_early(void)
+{
+    require(dsm_bind("/early", dsm_new_refs(1)) == DSM_OK && dsm_lookup("/early"), 1);
+    printf("%d\n", (int)getpid());
+    fflush(stdout);
+    while (access("done", F_OK) != 0)
+        usleep(2000);
+}
+
 int main(int argc, char **argv)
 {
     require(dsm_init() == DSM_OK, 2);
@@ -165,6 +175,8 @@ int main(int argc, char **argv)
             count();
         else if (strcmp(argv[i], "work") == 0)
             work();
+        else if (strcmp(argv[i], "look-early") == 0)
+            look_early();
 #if LAYOUT == 2
         else if (strcmp(argv[i], "migrate") == 0)
             require(DSM_MIGRATE(convert, struct order, self, next) != NULL, REFUSED);
