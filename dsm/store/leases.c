@@ -90,7 +90,9 @@ static bool may_change(const struct store *store, uint32_t seat, uint64_t unit)
 {
     uint64_t first_lock = lease_first_lock(&store->geometry);
     uint32_t holder = lease_holder(lease_at(store, unit));
-    if (unit >= first_lock && lock_place_is_used(store, unit - first_lock))
+    /* A page that was freed meanwhile may be given out again with no callback. */
+    if (unit >= first_lock ? lock_place_is_used(store, unit - first_lock)
+                           : home_of(store, unit << store->geometry.page_shift) == NO_HOME)
         return false;
     if (holder == LEASE_SHARED)
         return !others_have_terms(store, seat);

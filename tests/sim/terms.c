@@ -317,7 +317,7 @@ void terms_compare(const struct node *node, const struct node *other)
 {
     const struct store *ours = &node->store;
     const struct store *theirs = &other->store;
-    uint64_t size = lease_units(&ours->geometry) * sizeof *ours->leases;
+    uint64_t size = round_up(lease_units(&ours->geometry) * sizeof *ours->leases, ours->page_bytes);
     if (size == 0 || node == other)
         return;
     REQUIRE(memory_compare((const uint8_t *)ours->leases, (const uint8_t *)theirs->leases, size) ==

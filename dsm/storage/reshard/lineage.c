@@ -67,7 +67,10 @@ int lineage_read(const struct folder *folder, lineage *known)
         lineage_add(known, list);
     if (count < 0 || (count = read_list(folder, FILE_ANCESTORS, list, ANCESTORS_MAX)) <= 0)
         return count;
-    if (list[count - 1].new_identity == folder_peek(folder, FILE_CHECKPOINT).identity)
+    /* An installation brings this file before the checkpoint. */
+    uint64_t identity = list[count - 1].new_identity;
+    if (identity == folder_peek(folder, FILE_CHECKPOINT).identity ||
+        identity == folder_peek(folder, STAGED(FILE_CHECKPOINT)).identity)
         for (int i = 0; i < count; i++)
             lineage_add(known, &list[i]);
     return DSM_OK;
