@@ -207,12 +207,28 @@ test_copies_that_were_both_used_are_refused() {
     refused 'node-0 on alpha has commits that .* on beta lacks' -H alpha,beta
 }
 
+# Usage: crash_once_decided OPTION...
+crash_once_decided() {
+    # shellcheck disable=SC2016 # the node's own child expands it
+    ! timeout 60 "${bad_disk[@]}" BAD_CALL=fsync BAD_PATH=node-0/successor BAD_COUNT=1 \
+        BAD_COMMAND='kill -9 $PPID' dsmrun --heap heap "$@" true 2>err || fail 'no kill'
+}
+
+test_a_leftover_is_known_half_way_through_the_next_installation() {
+    work 2 -n 3 --nodes 3
+    cp -r heap/node-2 leftover
+    work 1 -n 1 --nodes 1
+    crash_once_decided -n 2 --nodes 2
+    mv leftover heap/node-2
+    mv heap/node-0/next/ancestors heap/node-0
+    work 1 -n 2 --nodes 2
+    holds heap 0 1
+}
+
 test_another_heaps_unfinished_switch_is_left_alone() {
     make_hosts
     work 2 -H alpha
-    # shellcheck disable=SC2016 # the node's own child expands it
-    timeout 60 "${bad_disk[@]}" BAD_CALL=fsync BAD_PATH=node-0/successor BAD_COUNT=1 \
-        BAD_COMMAND='kill -9 $PPID' dsmrun --heap heap -H alpha,beta true 2>err && fail 'no kill'
+    crash_once_decided -H alpha,beta
     test -s alpha/node-0/successor || fail 'the switch is not decided'
     expect 0 dsmrun --heap heap -H gamma "$worker" other 2
     refused 'node-0/next on alpha is from another heap' -H gamma,alpha
