@@ -112,7 +112,9 @@ bool records_receive(struct node *node, uint32_t peer, const struct message *mes
         is_valid = take_entries(node, entries);
         node->peer_seqs[peer] = max_u64(node->peer_seqs[peer], node_seq(node));
     }
+    /* This node may have the token by now, and must still ask the others for its own commits. */
     if (message->asks_flush)
-        node->flush_seq = node_seq(node);
+        node->flush_seq =
+            max_u64(node->flush_seq, entries.bytes_left ? node_seq(node) : message->seq);
     return is_valid && groups_on_relayed(node, verdicts + head->verdicts, head->arrival_bytes);
 }

@@ -53,6 +53,24 @@ static void a_notice_from_past_its_commit_is_refused(void **state)
     }
 }
 
+/* Otherwise a new holder would take it that the others had been asked to flush its commits. */
+static void a_late_request_to_flush_covers_no_later_commit(void **state)
+{
+    (void)state;
+    open_node(1, 0);
+    const struct entry end = {.offset = 1, .kind = ENTRY_END, .wake_rank = NO_RANK};
+    deliver_records(0, node.token.known, &end, sizeof end);
+    assert_int_equal(node_seq(&node), 1);
+    union packet packet;
+    packet.head = (struct message){.type = MESSAGE_RECORDS, .asks_flush = true};
+    const struct records_head head = {.token = node.token.known};
+    memcpy(packet.head.words, &head, sizeof head);
+    deliver(2, &packet.head, sizeof packet.head + sizeof head);
+    assert_int_equal(node.state, NODE_RUNNING);
+    assert_int_equal(node.flush_seq, 0);
+    close_node();
+}
+
 static void take_latch(void)
 {
     node_latch(&node);
@@ -83,6 +101,7 @@ int main(void)
         cmocka_unit_test(a_loan_ends_with_its_rank),
         cmocka_unit_test(a_token_in_the_middle_of_a_commit_is_refused),
         cmocka_unit_test(a_notice_from_past_its_commit_is_refused),
+        cmocka_unit_test(a_late_request_to_flush_covers_no_later_commit),
         cmocka_unit_test(a_page_stays_only_while_its_rank_is_loading),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

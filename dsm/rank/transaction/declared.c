@@ -6,6 +6,7 @@
 #include "dsm/rank/view/cache.h"
 #include "dsm/rank/view/checks.h"
 #include "dsm/rank/view/fetch.h"
+#include "dsm/rank/wait.h"
 
 /* A larger store is cheaper to find by comparing its pages. */
 enum { LINE_STORE_BYTES_MAX = 2048, BOUNCE_BYTES = 1024 };
@@ -164,7 +165,11 @@ static int check_range_slowly(const char *call, const volatile void *shared, con
     }
     if (rank.checks)
         checks_on_declared(call, offset);
-    if (!in_heap(offset) || !in_heap(size) || view_bytes_in_use(offset, size) < size)
+    bool is_stray = !in_heap(offset) || !in_heap(size) || view_bytes_in_use(offset, size) < size;
+    /* A banned rank's objects may have been freed, which is no fault of the program's. */
+    if (is_stray && rank_is_banned())
+        return rank_report_ban();
+    if (is_stray)
         return fail(DSM_EINVAL,
                     "%s: the %zu bytes at %p are in no object of the shared heap. It takes an "
                     "address from dsm_new or dsm_alloc.",
