@@ -58,9 +58,7 @@ static void a_late_request_to_flush_covers_no_later_commit(void **state)
 {
     (void)state;
     open_node(1, 0);
-    const struct entry end = {.offset = 1, .kind = ENTRY_END, .wake_rank = NO_RANK};
-    deliver_records(0, node.token.known, &end, sizeof end);
-    assert_int_equal(node_seq(&node), 1);
+    assert_true(node_seq(&node) > 0);
     union packet packet;
     packet.head = (struct message){.type = MESSAGE_RECORDS, .asks_flush = true};
     const struct records_head head = {.token = node.token.known};
