@@ -146,9 +146,12 @@ static bool empty_log(const struct folder *folder, uint64_t generation)
     return is_empty;
 }
 
+/* The later log goes first. Without the earlier one it would look damaged, and stay for ever. */
 static bool empty_files(const struct folder *folder)
 {
-    return empty_log(folder, 0) && empty_log(folder, 1) && remove_durably(folder, FILE_SEGMENTS);
+    uint64_t generation = folder_peek(folder, FILE_CHECKPOINT).generation;
+    return empty_log(folder, generation + 1) && empty_log(folder, generation) &&
+           remove_durably(folder, FILE_SEGMENTS);
 }
 
 /* Of the staged files the checkpoint goes first, so that what is left never looks whole. */
